@@ -1,0 +1,1 @@
+"""The control cycle and all that it drives."""

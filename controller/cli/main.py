@@ -1,0 +1,60 @@
+"""The `pumphouse` entry point."""
+
+import importlib
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from controller.errors import InputError
+from forecast.errors import DataError
+from storage.errors import StorageError
+
+# Each is a module of this package with a function `command`.
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "plan",
+    "simulate",
+    "run",
+    "plant",
+    "status",
+    "override",
+    "history",
+    "forecast",
+    "tariff",
+    "study",
+)
+BAD_INPUT = 2
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"pumphouse {version('pumphouse')}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Run drinking-water pumps for less, without emptying a tank."""
+
+
+def main() -> None:
+    # The matrices are small: BLAS threads would only take cores from the planner's own processes.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    # Importing every command takes seconds, so load only the one asked for.
+    for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
+        app.command(name)(importlib.import_module(f"controller.cli.{name}").command)
+    try:
+        app(prog_name="pumphouse")
+    except (InputError, DataError, StorageError) as error:
+        print(f"pumphouse: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

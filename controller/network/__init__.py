@@ -1,0 +1,1 @@
+"""EPANET files as typed models, and the only code that calls EPANET."""

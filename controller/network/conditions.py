@@ -1,0 +1,103 @@
+"""The start state and the forecasts under which a network is run."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from math import gcd
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.network.model import Network
+from controller.network.series import Floats, Series
+
+DAY_S = 86400
+QUARTER_HOUR_S = 900
+_A_MONDAY = datetime(2024, 1, 1)  # noqa: DTZ001 - a wall-clock date, in any zone
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Lays the file's patterns on a site's local day. Patterns longer than a day begin on a Monday."""
+
+    start: datetime  # aware, and on a whole minute
+    timezone: str
+
+    def file_time_s(self, network: Network, time_s: float) -> int:
+        """The time in a run of the file that has the same time of day."""
+        local = datetime.fromtimestamp(self.start.timestamp() + time_s, ZoneInfo(self.timezone))
+        return int((local.replace(tzinfo=None) - _A_MONDAY).total_seconds()) - network.times.start_clock_s
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What these junctions draw together, shared among them as the file shares it. Inflows are left alone."""
+
+    junctions: tuple[str, ...]
+    flow_lps: Series
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Whatever is left out is as the file has it."""
+
+    horizon_s: int
+    clock: Clock | None = None
+    hydraulic_step_s: int | None = None
+    levels_m: Mapping[str, float] = field(default_factory=dict)
+    demands: tuple[Demand, ...] = ()  # of two that name a junction, the later has it and the earlier gets the rest
+    flow_factors: Mapping[str, float] = field(default_factory=dict)  # by pump: its flow at any head, against its curve
+    link_open: Mapping[str, bool] = field(default_factory=dict)  # start states of links that keep their own controls
+
+
+def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDArray[np.int64]:
+    """The times at which a pattern may change, from the last one at or before the start to the first past the horizon."""
+    times = network.times
+    if clock is None:
+        step_s, phase_s = times.pattern_step_s, times.pattern_start_s % times.pattern_step_s
+    else:
+        # Every zone's offset is a whole number of quarter hours, and so are market intervals.
+        step_s = max(gcd(times.pattern_step_s, QUARTER_HOUR_S), 60)
+        phase_s = int(clock.start.timestamp()) % step_s
+    return np.arange(-phase_s, horizon_s + step_s + 1, step_s, dtype=np.int64)
+
+
+def pattern_periods(network: Network, clock: Clock | None, grid_s: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The file's pattern period at each time."""
+    file_s = grid_s if clock is None else np.array([clock.file_time_s(network, int(time_s)) for time_s in grid_s])
+    return (file_s + network.times.pattern_start_s) // network.times.pattern_step_s
+
+
+def pattern_factors(network: Network, pattern: str | None, periods: NDArray[np.int64]) -> Floats:
+    factors = np.array(network.patterns[pattern] if pattern else (1.0,))
+    return factors[periods % len(factors)]
+
+
+def drawn_lps(network: Network, junctions: Collection[str], periods: NDArray[np.int64]) -> Floats:
+    """What the file has these junctions draw in each period, inflows aside."""
+    base_by_pattern: dict[str | None, float] = {}
+    for junction in junctions:
+        for base, pattern in network.junctions[junction].demands:
+            base_by_pattern[pattern] = base_by_pattern.get(pattern, 0.0) + max(base, 0.0)
+    flows = (base * pattern_factors(network, pattern, periods) for pattern, base in base_by_pattern.items())
+    return sum(flows, np.zeros(len(periods)))
+
+
+def _series(grid_s: NDArray[np.int64], values: Floats) -> Series:
+    return Series.of(zip(np.maximum(grid_s, 0).tolist(), values.tolist(), strict=True))
+
+
+def file_demand_lps(network: Network, junctions: Collection[str], clock: Clock | None, horizon_s: int) -> Series:
+    grid_s = pattern_grid_s(network, clock, horizon_s)
+    return _series(grid_s, drawn_lps(network, junctions, pattern_periods(network, clock, grid_s)))
+
+
+def file_prices(network: Network, clock: Clock | None, horizon_s: int) -> dict[str, Series]:
+    """Each pump's price per kWh. All are zero where the file has none."""
+    grid_s = pattern_grid_s(network, clock, horizon_s)
+    periods = pattern_periods(network, clock, grid_s)
+    return {
+        pump.id: _series(grid_s, pump.price_per_kwh * pattern_factors(network, pump.price_pattern, periods))
+        for pump in network.pumps.values()
+    }

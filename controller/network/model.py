@@ -1,0 +1,170 @@
+"""What an EPANET file describes. Lengths and heads are metres, and flows are litres a second."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+Curve = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Junction:
+    id: str
+    elevation_m: float
+    # (base flow, pattern id), with the file's demand multiplier and default pattern applied. Negative is an inflow.
+    demands: tuple[tuple[float, str | None], ...]
+    has_emitter: bool
+
+    @property
+    def is_customer(self) -> bool:
+        return any(base > 0 for base, _ in self.demands)
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    id: str
+    head_m: float
+    pattern: str | None
+
+
+@dataclass(frozen=True)
+class Tank:
+    """Levels are above the tank's floor, which stands at `elevation_m`."""
+
+    id: str
+    elevation_m: float
+    initial_m: float
+    min_m: float
+    max_m: float
+    volume_curve: Curve  # (level, m³); two points for a cylinder
+    can_overflow: bool
+
+    @property
+    def range_m(self) -> float:
+        return self.max_m - self.min_m
+
+    @property
+    def area_m2(self) -> float:
+        """The mean cross-section over the working range."""
+        (low, least), (high, most) = self.volume_curve[0], self.volume_curve[-1]
+        if self.range_m <= 0:
+            return (most - least) / (high - low)
+        return (self.volume_m3(self.max_m) - self.volume_m3(self.min_m)) / self.range_m
+
+    def volume_m3(self, level_m: float) -> float:
+        levels, volumes = zip(*self.volume_curve, strict=True)
+        return float(np.interp(level_m, levels, volumes))
+
+    def level_m(self, volume_m3: float) -> float:
+        levels, volumes = zip(*self.volume_curve, strict=True)
+        return float(np.interp(volume_m3, volumes, levels))
+
+
+@dataclass(frozen=True)
+class Link:
+    id: str
+    start: str
+    end: str
+    initially_open: bool
+
+
+@dataclass(frozen=True)
+class Pipe(Link):
+    length_m: float
+    diameter_m: float
+    roughness: float  # Hazen-Williams C, Darcy-Weisbach millimetres or Manning's n
+    minor_loss: float
+    check_valve: bool
+
+
+@dataclass(frozen=True)
+class Valve(Link):
+    kind: str  # PRV, PSV, PBV, FCV, TCV, GPV or PCV
+    diameter_m: float
+    setting: float
+    minor_loss: float
+
+
+@dataclass(frozen=True)
+class Pump(Link):
+    head_curve: Curve  # (flow, head) as the file gives them; empty for a constant-power pump
+    power_kw: float | None  # for a constant-power pump
+    efficiency_curve: Curve  # (flow, fraction); one point where it is constant
+    initial_speed: float
+    speed_pattern: str | None
+    price_per_kwh: float  # its own or else the global one; `price_pattern` multiplies it
+    price_pattern: str | None
+
+
+@dataclass(frozen=True)
+class Control:
+    """A simple control. `value` is a tank's level, a junction's pressure or seconds."""
+
+    link: str
+    opens: bool
+    setting: float | None  # a pump's speed or a valve's setting, where it gives one
+    when: Literal["below", "above", "elapsed", "clock"]
+    node: str | None
+    value: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    id: str
+    links: tuple[str, ...]  # those that it acts on
+    nodes: tuple[str, ...]  # those that it watches
+
+
+@dataclass(frozen=True)
+class Times:
+    duration_s: int
+    hydraulic_step_s: int
+    report_step_s: int
+    pattern_step_s: int
+    pattern_start_s: int
+    start_clock_s: int
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Mappings keep EPANET's order, which is also the order of every array of results."""
+
+    name: str  # the file's name, for messages
+    text: str = field(repr=False)  # the decoded file: `parse_network(text, name)` gives this network again
+    title: str
+    flow_units: str  # the file's own, such as GPM
+    head_loss: Literal["H-W", "D-W", "C-M"]
+    pressure_driven: bool
+    times: Times
+    demand_charge_per_kw: float
+    junctions: Mapping[str, Junction] = field(repr=False)
+    reservoirs: Mapping[str, Reservoir] = field(repr=False)
+    tanks: Mapping[str, Tank] = field(repr=False)
+    pipes: Mapping[str, Pipe] = field(repr=False)
+    pumps: Mapping[str, Pump] = field(repr=False)
+    valves: Mapping[str, Valve] = field(repr=False)
+    patterns: Mapping[str, tuple[float, ...]] = field(repr=False)
+    controls: tuple[Control, ...] = field(repr=False)
+    rules: tuple[Rule, ...] = field(repr=False)
+    coordinates: Mapping[str, tuple[float, float]] = field(repr=False)  # of the nodes that have them
+    notices: tuple[str, ...] = ()  # what was mended or assumed in reading
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+    @cached_property
+    def links(self) -> Mapping[str, Link]:
+        return {**self.pipes, **self.pumps, **self.valves}
+
+    @cached_property
+    def customers(self) -> tuple[str, ...]:
+        return tuple(junction.id for junction in self.junctions.values() if junction.is_customer)
+
+    @property
+    def has_prices(self) -> bool:
+        return any(pump.price_per_kwh for pump in self.pumps.values())

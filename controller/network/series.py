@@ -1,0 +1,56 @@
+"""A value that changes in steps over a run."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Each value holds from its time, in seconds from the run's start, until the next. The first and last hold outwards."""
+
+    times_s: tuple[int, ...]
+    values: tuple[float, ...]
+
+    @classmethod
+    def constant(cls, value: float) -> Self:
+        return cls((0,), (float(value),))
+
+    @classmethod
+    def of(cls, points: Iterable[tuple[int, float]]) -> Self:
+        """From (time, value) pairs in order. Of two at one time the later wins, and repeated values are dropped."""
+        times: list[int] = []
+        values: list[float] = []
+        for time_s, value in dict(points).items():
+            if not values or value != values[-1]:
+                times.append(int(time_s))
+                values.append(float(value))
+        return cls(tuple(times), tuple(values))
+
+    def points(self) -> list[tuple[int, float]]:
+        return list(zip(self.times_s, self.values, strict=True))
+
+    def at(self, time_s: float) -> float:
+        return self.values[max(bisect_right(self.times_s, time_s) - 1, 0)]
+
+    def sample(self, times_s: ArrayLike) -> Floats:
+        index = np.searchsorted(self.times_s, np.asarray(times_s, dtype=float), side="right") - 1
+        return np.asarray(self.values, dtype=float)[np.maximum(index, 0)]
+
+    def means(self, edges_s: ArrayLike) -> Floats:
+        """The time-weighted mean between each two neighbouring edges."""
+        edges = np.asarray(edges_s, dtype=float)
+        knots = np.union1d(edges, np.clip(self.times_s, edges[0], edges[-1]))
+        areas = self.sample(knots[:-1]) * np.diff(knots)
+        return np.add.reduceat(areas, np.searchsorted(knots, edges[:-1])) / np.diff(edges)
+
+    def shifted(self, elapsed_s: int) -> Self:
+        """The rest of the series, seen from a start that many seconds later."""
+        later = [(time_s - elapsed_s, value) for time_s, value in self.points() if time_s > elapsed_s]
+        return self.of([(0, self.at(elapsed_s)), *later])

@@ -1,0 +1,1 @@
+"""A problem in, a verified plan out."""

@@ -1,0 +1,80 @@
+"""What the planner answers. Costs, levels and violations come from the EPANET replay."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from controller.network.schedule import Schedule
+from controller.network.series import Series
+
+Limit = Literal[
+    "hydraulics",
+    "tank_empty",
+    "forced",
+    "exclusive",
+    "min_pressure",
+    "tank_reserve",
+    "tank_full",
+    "dead_head",
+    "power_cap",
+    "source_allowance",
+    "max_starts",
+    "min_run",
+    "min_rest",
+    "tank_end",
+    "tank_turnover",
+]
+
+
+@dataclass(frozen=True)
+class Violation:
+    limit: Limit
+    asset: str
+    time_s: int  # when it first breaks
+    amount: float  # the worst excess, in the limit's own unit
+    message: str  # what breaks and by how much, without the time
+
+    def __str__(self) -> str:
+        return f"{self.message} (minute {self.time_s / 60:.0f})"
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The replay, thinned for storage and charts. Levels are at the times; the rest are means until the next time."""
+
+    times_s: tuple[int, ...]
+    levels_m: Mapping[str, tuple[float, ...]]
+    power_kw: Mapping[str, tuple[float, ...]]  # by pump
+    flow_lps: Mapping[str, tuple[float, ...]]  # by pump
+
+
+@dataclass(frozen=True)
+class Plan:
+    schedule: Schedule
+    trajectory: Trajectory
+    cost: float  # of energy alone
+    energy_kwh: float
+    peak_kw: float
+    violations: tuple[Violation, ...]  # the gravest first
+    other_costs: Mapping[str, float] = field(default_factory=dict)  # "starts", "water" and "peak", where they apply
+    end_targets_m: Mapping[str, float] = field(default_factory=dict)
+    prices: Mapping[str, Series] = field(default_factory=dict)
+    formulation: str = "default"
+    # The MILP's own view. It proves nothing about the real hydraulics.
+    model_cost: float | None = None
+    model_bound: float | None = None
+    gap: float | None = None
+    seconds: float = 0.0
+    first_seconds: float | None = None  # until the first schedule that kept every limit
+
+    @property
+    def feasible(self) -> bool:
+        return not self.violations
+
+
+@dataclass(frozen=True)
+class Effort:
+    time_limit_s: float = 30.0
+    processes: int = 1  # above 1, the planner starts children, so the caller must not be a daemonic process
+    thorough: bool = True  # False stops once a round of search gains nothing, as a re-plan should
+    seed: int = 0

@@ -1,0 +1,103 @@
+"""All that the planner is told. Times are seconds from the start, and the past is negative."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from controller.network.conditions import Conditions
+from controller.network.model import Network
+from controller.network.schedule import Schedule
+from controller.network.series import Series
+
+
+@dataclass(frozen=True)
+class Forced:
+    """An override or an outage: the link has this setting, whatever its other limits say."""
+
+    from_s: int
+    until_s: int
+    setting: float
+
+
+@dataclass(frozen=True)
+class LinkHistory:
+    on: bool
+    since_s: int | None = None  # when it last started or stopped
+    starts_s: tuple[int, ...] = ()  # at least those of the last 24 hours
+    run_hours: float = 0.0  # for even wear among identical pumps
+
+
+@dataclass(frozen=True)
+class LinkLimits:
+    """For one scheduled pump, pipe or valve."""
+
+    max_starts: int | None = None  # in any 24 hours where there is a history; else over the horizon
+    min_run_s: int = 0
+    min_rest_s: int = 0
+    start_cost: float = 0.0
+    min_speed: float = 1.0  # below 1 for a variable-speed pump
+    forced: tuple[Forced, ...] = ()  # of two that overlap, the later wins
+    history: LinkHistory | None = None  # without one, the first setting is free and is no start
+
+
+@dataclass(frozen=True)
+class TankLimits:
+    """A tank may never empty, whatever is set here."""
+
+    reserve_m: Series | None = None
+    top_m: float | None = None  # it stays below this; None lets it fill and shut its inlet
+    end_m: float | None = None  # it ends at or above this; None aims at the level of the cheapest repeating day
+    end_tolerance_m: float = 0.001
+    turnover_m: float = 0.0  # its highest and lowest levels over the horizon are at least this far apart
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The most that may be drawn from a source between two times."""
+
+    from_s: int
+    until_s: int
+    volume_m3: float
+
+
+@dataclass(frozen=True)
+class SourceLimits:
+    price_per_m3: float = 0.0
+    allowances: tuple[Allowance, ...] = ()
+
+
+@dataclass(frozen=True)
+class Meter:
+    """Pumps that are billed or capped together."""
+
+    pumps: tuple[str, ...]
+    peak_price_per_kw: float = 0.0  # paid on the rise above `peak_so_far_kw`
+    peak_so_far_kw: float = 0.0
+    cap_kw: Series | None = None  # negative where there is no cap
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Where a tank's `end_m` is None, give prices and demands for at least 24 hours, however short the horizon."""
+
+    network: Network
+    conditions: Conditions
+    links: Mapping[str, LinkLimits]  # those to schedule; all others keep the file's controls
+    tanks: Mapping[str, TankLimits]  # every tank
+    prices: Mapping[str, Series]  # per kWh, for every pump; where all are zero, the least energy is sought
+    min_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    exclusive: tuple[tuple[str, ...], ...] = ()  # at most one link of each group runs at a time
+    sources: Mapping[str, SourceLimits] = field(default_factory=dict)  # by reservoir
+    meters: Mapping[str, Meter] = field(default_factory=dict)
+    step_s: int = 3600  # the MILP's; links still switch within a step
+    switch_grid_s: int = 60
+    cyclic: bool = False  # the change from the last setting back to the first counts as a start
+    forbid_dead_head: bool = False  # no pump may run without delivering
+    previous: Schedule | None = None  # the last plan, moved to this start
+    previous_until_s: int = 0  # where it ends
+
+    @property
+    def horizon_s(self) -> int:
+        return self.conditions.horizon_s
+
+    def start_level_m(self, tank: str) -> float:
+        return self.conditions.levels_m.get(tank, self.network.tanks[tank].initial_m)

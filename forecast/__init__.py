@@ -1,0 +1,1 @@
+"""Demand forecasts, tariffs and time-series files."""
