@@ -1,0 +1,22 @@
+"""What a study reports. Gaps and errors are fractions, and None where no schedule was found."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    formulation: str
+    steps: int
+    grouped: bool
+    seconds: float
+    status: str  # "gap reached", "time limit", "no schedule in time" or "infeasible"
+    solver: str
+    binaries: int | None = None
+    gap: float | None = None
+    model_cost: float | None = None
+    model_bound: float | None = None
+    cost: float | None = None  # of the energy, in EPANET
+    cost_error: float | None = None  # (20)
+    flow_error: float | None = None  # (21)
+    feasible: bool | None = None  # whether EPANET's run keeps every limit
+    violations: tuple[str, ...] = ()
