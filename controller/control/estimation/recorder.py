@@ -1,0 +1,84 @@
+"""The recent past, as the fast loop saw it. Times are POSIX seconds."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+Points = tuple[tuple[float, float], ...]  # (time, value), oldest first
+
+_BIN_S = 60
+_MOST_CHANGES = 500  # of one link's setting: far more than any pump survives in the time kept
+
+
+@dataclass(frozen=True)
+class Log:
+    levels_m: Mapping[str, Points] = field(default_factory=dict)  # by tank
+    settings: Mapping[str, Points] = field(default_factory=dict)  # by link; each holds until the next; NaN is unknown
+    pump_flows_lps: Mapping[str, Points] = field(default_factory=dict)
+    metered_lps: Mapping[str, Points] = field(default_factory=dict)  # by demand meter
+
+
+class _Samples:
+    """The newest sample of each minute, for each signal. They may come late and in any order."""
+
+    def __init__(self, keep_s: float) -> None:
+        self._most = math.ceil(keep_s / _BIN_S)
+        self._bins: dict[str, dict[int, tuple[float, float]]] = {}
+
+    def add(self, name: str, time: datetime, value: float) -> None:
+        if not math.isfinite(value):
+            return
+        bins, time_s = self._bins.setdefault(name, {}), time.timestamp()
+        minute = int(time_s // _BIN_S)
+        if minute not in bins or bins[minute][0] <= time_s:
+            bins[minute] = time_s, value
+        if len(bins) > self._most:
+            del bins[next(iter(bins))]
+
+    def between(self, from_s: float, until_s: float) -> dict[str, Points]:
+        return {
+            name: tuple(sorted(point for point in bins.values() if from_s <= point[0] <= until_s))
+            for name, bins in self._bins.items()
+        }
+
+
+class Recorder:
+    """Bounded, and cheap enough to be told of every message. `keep` should cover the time between plans, and 3 hours."""
+
+    def __init__(self, keep: timedelta = timedelta(hours=6)) -> None:
+        self._keep_s = keep.total_seconds()
+        self._levels, self._pump_flows, self._metered = (_Samples(self._keep_s) for _ in range(3))
+        self._settings: dict[str, list[tuple[float, float]]] = {}
+
+    def level(self, tank: str, measured: datetime, level_m: float) -> None:
+        self._levels.add(tank, measured, level_m)
+
+    def pump_flow(self, pump: str, measured: datetime, flow_lps: float) -> None:
+        self._pump_flows.add(pump, measured, flow_lps)
+
+    def metered(self, meter: str, measured: datetime, flow_lps: float) -> None:
+        self._metered.add(meter, measured, flow_lps)
+
+    def setting(self, link: str, since: datetime, setting: float | None) -> None:
+        """0 is off or closed, 1 on or open, a fraction a pump's speed, and None unknown. Repeats cost nothing."""
+        changes = self._settings.setdefault(link, [])
+        value = math.nan if setting is None else setting
+        if changes and (changes[-1][1] == value or (math.isnan(changes[-1][1]) and math.isnan(value))):
+            return
+        since_s = since.timestamp()
+        while changes and changes[-1][0] >= since_s:  # the latest word stands, as after a clock is set back
+            changes.pop()
+        changes.append((since_s, value))
+        while len(changes) > _MOST_CHANGES or (len(changes) > 1 and changes[1][0] < since_s - self._keep_s):
+            del changes[0]
+
+    def log(self, now: datetime) -> Log:
+        until_s = now.timestamp()
+        span = until_s - self._keep_s, until_s
+        return Log(
+            levels_m=self._levels.between(*span),
+            settings={link: tuple(changes) for link, changes in self._settings.items()},
+            pump_flows_lps=self._pump_flows.between(*span),
+            metered_lps=self._metered.between(*span),
+        )
