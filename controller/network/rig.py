@@ -1,0 +1,149 @@
+"""A project made ready for one run's conditions, with quick access to its state."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Self
+
+import epanet
+import numpy as np
+from epanet_plus import EpanetConstants as Code
+
+from controller.network.conditions import Conditions
+from controller.network.model import Network
+from controller.network.preparation import prepare, ruled_links, stretch_tank
+from controller.network.project import Project
+from controller.network.series import Floats
+
+FULLY_OPEN = math.inf  # the state of a ruled valve that is open and holds no setting
+_FEW_NODES = 8  # above one node in this many, reading them all at once is quicker
+_node_value, _link_value = epanet.EN_getnodevalue, epanet.EN_getlinkvalue
+_set_node_value, _set_link_value = epanet.EN_setnodevalue, epanet.EN_setlinkvalue
+_HEAD, _DEMAND, _PRESSURE, _LEVEL = Code.EN_HEAD, Code.EN_DEMAND, Code.EN_PRESSURE, Code.EN_TANKLEVEL
+_ENERGY, _FLOW, _STATUS, _SETTING = Code.EN_ENERGY, Code.EN_FLOW, Code.EN_STATUS, Code.EN_SETTING
+
+
+class Rig:
+    """Tanks, pumps and reservoirs come in the network's order, and scheduled links and pressure nodes as given.
+
+    `topless`, where it is given, makes the tanks elastic: none can empty, and those that it names cannot fill.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        conditions: Conditions,
+        scheduled_links: Collection[str],
+        min_pressure_m: Mapping[str, float] | None = None,
+        topless: Collection[str] | None = None,
+    ) -> None:
+        self.network, self.conditions = network, conditions
+        self.project = project = Project(network)
+        self.scheduled = list(scheduled_links)
+        self.ruled = ruled_links(network, self.scheduled)
+        project.take_over(self.scheduled)
+        prepare(project, conditions)
+        self._handle = project.handle
+        self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
+        self._pumps = [project.link(pump) for pump in network.pumps]
+        self._reservoirs = [project.node(reservoir) for reservoir in network.reservoirs]
+        self._scheduled = [(project.link(link), link in network.pumps) for link in self.scheduled]
+        self._ruled = [(project.link(link), link in network.pumps, link in network.valves) for link in self.ruled]
+        self.pressure_nodes = list(min_pressure_m or {})
+        self._pressure_floors = [(project.node(node), floor) for node, floor in (min_pressure_m or {}).items()]
+        self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
+        self._floors_m = np.array([floor for _, floor in self._pressure_floors])
+        self._reads_all_pressures = len(self._floors_m) > max(len(network.junctions) / _FEW_NODES, 2 * _FEW_NODES)
+        self._level_ranges = [self._fit_tank(tank, topless) for tank in network.tanks]
+        self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
+        if conditions.levels_m or topless is not None:
+            self.set_levels(self.start_levels_m)
+
+    def _fit_tank(self, name: str, topless: Collection[str] | None) -> tuple[int, float, float, float]:
+        """The tank's node, how far its floor was dropped, and the lowest and highest levels that EPANET accepts."""
+        tank, node, api = self.network.tanks[name], self.project.node(name), self.project.api
+        below_m = 0.0
+        if topless is not None:
+            below_m = max(4 * tank.range_m, 10.0)
+            stretch_tank(self.project, name, below_m, below_m if name in topless else 0.0)
+        initial = api.getnodevalue(node, _LEVEL)
+        limits = []
+        for code, inwards in ((Code.EN_MINLEVEL, 1), (Code.EN_MAXLEVEL, -1)):
+            # Rounding can put the limit itself out of range, and a tank is only full at exactly its top.
+            level, nudge = api.getnodevalue(node, code), math.ulp(tank.elevation_m + tank.max_m) / 4
+            for attempt in range(-16, 64):
+                if not _set_node_value(self._handle, node, _LEVEL, accepted := level + inwards * attempt * nudge)[0]:
+                    break
+            limits.append(accepted)
+        api.setnodevalue(node, _LEVEL, min(max(initial, limits[0]), limits[1]))
+        return node, below_m, limits[0], limits[1]
+
+    def set_levels(self, levels_m: Sequence[float]) -> None:
+        """A level past a tank's limit is taken as that limit."""
+        handle = self._handle
+        for (node, below_m, lowest, highest), level in zip(self._level_ranges, levels_m, strict=True):
+            level += below_m
+            _set_node_value(handle, node, _LEVEL, highest if level > highest - 1e-9 else max(level, lowest))
+
+    def set_links(self, settings: Sequence[float]) -> None:
+        handle = self._handle
+        for (link, is_pump), setting in zip(self._scheduled, settings, strict=True):
+            _set_link_value(handle, link, _SETTING if is_pump else _STATUS, setting)
+
+    def set_ruled(self, states: Sequence[float]) -> None:
+        for (link, is_pump, is_valve), state in zip(self._ruled, states, strict=True):
+            if is_pump or (is_valve and 0 < state < FULLY_OPEN):
+                _set_link_value(self._handle, link, _SETTING, state)
+            else:
+                _set_link_value(self._handle, link, _STATUS, state > 0)
+
+    def ruled_states(self) -> list[float]:
+        """A pump's speed, a valve's setting or `FULLY_OPEN`, a pipe's 1; and 0 for any that is shut."""
+        states = []
+        for link, is_pump, is_valve in self._ruled:
+            is_open = _link_value(self._handle, link, _STATUS)[1] > 0
+            setting = _link_value(self._handle, link, _SETTING)[1] if is_pump or is_valve else float(is_open)
+            states.append(FULLY_OPEN if is_valve and is_open and setting <= 0 else max(setting, 0.0))
+        return states
+
+    def levels_m(self) -> list[float]:
+        handle = self._handle
+        return [_node_value(handle, node, _HEAD)[1] - floor for node, floor in self._tanks]
+
+    def inflows_lps(self) -> list[float]:
+        handle = self._handle
+        return [_node_value(handle, node, _DEMAND)[1] for node, _ in self._tanks]
+
+    def sources_lps(self) -> list[float]:
+        handle = self._handle
+        return [-_node_value(handle, node, _DEMAND)[1] for node in self._reservoirs]
+
+    def powers_kw(self) -> list[float]:
+        handle = self._handle
+        return [_link_value(handle, link, _ENERGY)[1] for link in self._pumps]
+
+    def flows_lps(self) -> list[float]:
+        handle = self._handle
+        return [_link_value(handle, link, _FLOW)[1] for link in self._pumps]
+
+    def pressure_margins_m(self) -> Floats:
+        """Each pressure less its floor."""
+        handle = self._handle
+        if self._reads_all_pressures:
+            pressures: Floats = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
+            return pressures - self._floors_m
+        return np.array([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in self._pressure_floors])
+
+    def least_pressure_margin_m(self) -> float:
+        if self._reads_all_pressures:
+            return float(self.pressure_margins_m().min())
+        handle, floors = self._handle, self._pressure_floors
+        return float(min([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in floors], default=math.inf))
+
+    def close(self) -> None:
+        self.project.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,81 @@
+"""From the bytes of an `.inp` file to text that EPANET opens. Line numbers never change on the way."""
+
+import codecs
+import re
+from collections.abc import Iterator
+
+from controller.errors import InputError
+
+MAX_FILE_BYTES = 64 * 2**20
+_MAX_LINE_BYTES = 1023  # EPANET reads the rest of a longer line as a new one
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LATE_CLOCK = re.compile(r"^(\s*start\s+clock\w*\s+(1[3-9]|2[0-3])(:\d+){0,2})\s*pm\b", re.IGNORECASE)
+# These make EPANET read or write other files.
+_FILE_OPTIONS = {"[OPTIONS]": r"\s*(hydraulics\s+(use|save)|map)\b", "[REPORT]": r"\s*file\b"}
+
+
+def decode(data: bytes, name: str) -> tuple[str, list[str]]:
+    """The text, and a notice where its encoding had to be assumed."""
+    notices = []
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or _unmarked_encoding(data)
+    if encoding == "cp1252":
+        notices.append(
+            f"{name} is not UTF-8, so it was read as Windows-1252. If accents in ids look wrong, save it as UTF-8."
+        )
+        # Latin-1 supplies the five codes that Windows-1252 leaves undefined.
+        table = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
+        data, encoding = data.decode("latin-1").translate(table).encode(), "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{name}: byte {error.start} is not valid {encoding}. Save the file as UTF-8.") from None
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. In EPANET, use File > Export > Network to get an .inp file.")
+    text = re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "")
+    return text.replace("\xa0", " "), notices
+
+
+def _unmarked_encoding(data: bytes) -> str:
+    head = data[:4096]
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    if head[0::2].count(0) > len(head) / 4:
+        return "utf-16-be"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def sectioned_lines(text: str) -> Iterator[tuple[int, str, str]]:
+    """Each line with its number and its section's heading, in capitals."""
+    section = ""
+    for number, line in enumerate(text.split("\n"), 1):
+        if heading := re.match(r"\s*(\[\w+\])", line):
+            section = heading[1].upper()
+        yield number, section, line
+
+
+def mend(text: str, name: str) -> tuple[str, list[str]]:
+    """Mends what has only one meaning and yet stops EPANET's library."""
+    lines, notices = [], []
+    for number, section, line in sectioned_lines(text):
+        if section == "[TIMES]" and (late := _LATE_CLOCK.match(line)):
+            notices.append(f"{name}, line {number}: EPANET rejects '{line.strip()}'; it was read without the PM.")
+            line = late[1]
+        elif section in _FILE_OPTIONS and re.match(_FILE_OPTIONS[section], line, re.IGNORECASE):
+            line = f";{line}"
+        if len(line.encode()) >= _MAX_LINE_BYTES:
+            line = "" if section == "[TITLE]" else " ".join(line.partition(";")[0].split())
+        if len(line.encode()) >= _MAX_LINE_BYTES:
+            raise InputError(f"{name}, line {number}: EPANET reads at most {_MAX_LINE_BYTES} bytes a line. Split it.")
+        lines.append(line)
+    return "\n".join(lines), notices

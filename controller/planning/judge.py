@@ -1,0 +1,219 @@
+"""Prices a replay, and holds it against every limit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from controller.network.schedule import Schedule
+from controller.network.series import Floats, Series
+from controller.network.simulator import PRESSURE_TOLERANCE_M, LevelBand, Trace
+from controller.planning.layout import Ints, step_edges_s
+from controller.planning.plan import Limit, Violation
+from controller.planning.priorities import objective_prices, weights_for
+from controller.planning.problem import Problem
+from controller.planning.switching import hours_apart, start_times_s, steady_until_s, switching_violations
+
+TOUCH_M = 1e-4  # a tank this close to a limit is at it
+DEAD_HEAD_LPS = 1e-3
+WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would swamp every other limit
+_ORDER = {limit: rank for rank, limit in enumerate(get_args(Limit))}
+_Breach = tuple[Violation, float]  # with its penalty
+
+
+@dataclass(frozen=True)
+class Verdict:
+    cost: float
+    energy_kwh: float
+    peak_kw: float
+    other_costs: dict[str, float]
+    violations: tuple[Violation, ...]
+    objective: float  # all that the search minimises, penalties aside
+    penalty: float
+
+    @property
+    def merit(self) -> float:
+        return self.objective + self.penalty
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better, and any schedule that keeps its limits beats any that does not."""
+        return bool(self.violations), self.merit
+
+
+def pressure_shortfall(margin_m: Floats) -> Floats:
+    """Metres short, growing only slowly past `WORST_PRESSURE_M`."""
+    short_m = np.maximum(-margin_m - PRESSURE_TOLERANCE_M, 0)
+    return np.minimum(short_m, WORST_PRESSURE_M) + np.log1p(np.maximum(short_m - WORST_PRESSURE_M, 0))
+
+
+class Judge:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.weights, self.edges_s = problem, weights_for(problem), step_edges_s(problem)
+        network = problem.network
+        self.tanks, self.pumps = list(network.tanks), list(network.pumps)
+        limits = [problem.tanks[name] for name in self.tanks]
+        self.empty_m = np.array([tank.min_m + TOUCH_M for tank in network.tanks.values()])
+        self.top_m = np.array([math.inf if tank.top_m is None else tank.top_m - TOUCH_M for tank in limits])
+        self.end_m = np.array([-math.inf if t.end_m is None else t.end_m - t.end_tolerance_m for t in limits])
+        self.turnover_m = np.array([tank.turnover_m for tank in limits])
+        self.topless = [name for name, tank in zip(self.tanks, limits, strict=True) if tank.top_m is not None]
+        self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
+        prices = objective_prices(problem)
+        self.is_priced = prices == problem.prices
+        self._tariffs: dict[Series, list[int]] = {}
+        for index, pump in enumerate(self.pumps):
+            self._tariffs.setdefault(prices[pump], []).append(index)
+        self.meters = {name: [self.pumps.index(p) for p in meter.pumps] for name, meter in problem.meters.items()}
+        self.sources = {name: list(network.reservoirs).index(name) for name in problem.sources}
+
+    @property
+    def physical_band_m(self) -> LevelBand:
+        """Outside this, a tank has emptied, or has filled though it may not."""
+        tanks = self.problem.network.tanks.values()
+        return self.empty_m.tolist(), [t.max_m - TOUCH_M if t.id in self.topless else math.inf for t in tanks]
+
+    def reserve_m(self, times_s: Ints) -> Floats:
+        reserve_m = np.full((len(times_s), len(self.tanks)), -math.inf)
+        for index, reserve in self._reserves:
+            reserve_m[:, index] = reserve.sample(times_s)
+        return reserve_m
+
+    def prices(self, edges_s: Ints, averaged: bool = True) -> Floats:
+        """For each pump, between each two edges."""
+        prices = np.zeros((len(edges_s) - 1, len(self.pumps)))
+        for tariff, pumps in self._tariffs.items():
+            prices[:, pumps] = (tariff.means(edges_s) if averaged else tariff.sample(edges_s[:-1]))[:, None]
+        return prices
+
+    def assess(self, schedule: Schedule, trace: Trace) -> Verdict:
+        problem, hours = self.problem, trace.hours
+        energy_kwh = trace.power_kw * hours[:, None]
+        # EPANET prices a whole step at its start. On a live clock the bill is the reference, so it is averaged.
+        averaged = problem.conditions.clock is not None and len(hours) > 0
+        cost = float((energy_kwh * self.prices(trace.times_s, averaged)).sum())
+        other_costs = self._other_costs(schedule, trace)
+        breaches = [
+            *self._tank_breaches(trace),
+            *self._pressure_breaches(trace),
+            *self._supply_breaches(trace),
+            *self._dead_heads(schedule, trace),
+            *self._switching_breaches(schedule),
+        ]
+        if not trace.complete:
+            stop_s = int(trace.times_s[-1])
+            penalty = self.weights.hydraulics * (2 - stop_s / problem.horizon_s)
+            breaches.append((Violation("hydraulics", "", stop_s, 1.0, "EPANET stopped early"), penalty))
+        return Verdict(
+            cost=cost if self.is_priced else 0.0,
+            energy_kwh=float(energy_kwh.sum()),
+            peak_kw=float(trace.power_kw.sum(axis=1).max(initial=0)),
+            other_costs=other_costs,
+            violations=tuple(sorted((found for found, _ in breaches), key=lambda v: (_ORDER[v.limit], v.time_s))),
+            objective=cost + sum(other_costs.values()) + self._change_of_mind(schedule),
+            penalty=sum(penalty for _, penalty in breaches),
+        )
+
+    def _other_costs(self, schedule: Schedule, trace: Trace) -> dict[str, float]:
+        problem = self.problem
+        costs = {
+            "starts": sum(
+                limits.start_cost * len(start_times_s(schedule[name], limits, problem.cyclic))
+                for name, limits in problem.links.items()
+                if limits.start_cost
+            ),
+            "water": sum(
+                source.price_per_m3 * 3.6 * float(np.maximum(trace.source_lps[:, self.sources[name]], 0) @ trace.hours)
+                for name, source in problem.sources.items()
+            ),
+            "peak": sum(
+                meter.peak_price_per_kw * (self.peak_kw(name, trace) - meter.peak_so_far_kw)
+                for name, meter in problem.meters.items()
+            ),
+        }
+        return {name: cost for name, cost in costs.items() if cost}
+
+    def peak_kw(self, meter: str, trace: Trace) -> float:
+        """The billing period's peak, once this run is over."""
+        drawn_kw = trace.power_kw[:, self.meters[meter]].sum(axis=1)
+        return float(drawn_kw.max(initial=self.problem.meters[meter].peak_so_far_kw))
+
+    def _change_of_mind(self, schedule: Schedule) -> float:
+        previous, until_s = self.problem.previous or {}, steady_until_s(self.problem)
+        rates = self.weights.change_of_mind.items()
+        return sum(rate * hours_apart(schedule[n], previous[n], until_s)[0] for n, rate in rates if n in previous)
+
+    def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
+        checks: list[tuple[Limit, Floats, Floats, str]] = [
+            ("tank_empty", self.empty_m - levels_m, weights.tank_empty, "is empty"),
+            ("tank_full", levels_m - self.top_m, weights.tank_full, "is full"),
+        ]
+        if self._reserves:
+            short_m = self.reserve_m(times_s) - TOUCH_M - levels_m
+            checks.append(("tank_reserve", short_m, weights.tank_reserve, "falls {:.3f} m below its reserve"))
+        for limit, excess_m, weight, words in checks:
+            worst_m = excess_m.max(axis=0, initial=-math.inf)
+            for tank in np.flatnonzero(worst_m >= 0):
+                by_step = np.zeros(len(self.edges_s) + 1)
+                np.maximum.at(by_step, np.searchsorted(self.edges_s, times_s), excess_m[:, tank])
+                name, first_s = self.tanks[tank], int(times_s[np.argmax(excess_m[:, tank] >= 0)])
+                message = f"tank {name} {words.format(worst_m[tank])}"
+                yield Violation(limit, name, first_s, float(worst_m[tank]), message), weight[tank] * by_step.sum()
+        end_s, short_m = int(trace.times_s[-1]), self.end_m - trace.levels_m[-1]
+        for tank in np.flatnonzero(short_m > 0):
+            name = self.tanks[tank]
+            limits = self.problem.tanks[name]
+            amount = float(short_m[tank]) + limits.end_tolerance_m
+            aim = "start" if limits.end_m == self.problem.start_level_m(name) else "target"
+            message = f"tank {name} ends {amount:.3f} m below its {aim}"
+            yield Violation("tank_end", name, end_s, amount, message), weights.tank_end[tank] * short_m[tank]
+        if self.turnover_m.any():
+            short_m = self.turnover_m - np.ptp(trace.levels_m, axis=0)
+            for tank in np.flatnonzero(short_m > 0):
+                name, amount = self.tanks[tank], float(short_m[tank])
+                message = f"tank {name} turns over {amount:.3f} m too little"
+                yield Violation("tank_turnover", name, end_s, amount, message), weights.tank_turnover[tank] * amount
+
+    def _pressure_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        if trace.low_pressures:
+            penalty = self.weights.min_pressure * float(pressure_shortfall(trace.pressure_margin_m) @ trace.hours)
+            for node, (time_s, short_m) in trace.low_pressures.items():
+                message = f"pressure at {node} is below {self.problem.min_pressure_m[node]} m"
+                yield Violation("min_pressure", node, time_s, short_m, message), penalty / len(trace.low_pressures)
+
+    def _supply_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        for name, meter in self.problem.meters.items():
+            if meter.cap_kw:
+                cap_kw = meter.cap_kw.sample(trace.times_s[:-1])
+                over_kw = np.maximum(trace.power_kw[:, self.meters[name]].sum(axis=1) - cap_kw, 0) * (cap_kw >= 0)
+                if (worst_kw := float(over_kw.max(initial=0))) > 1e-6:
+                    message = f"meter {name} draws {worst_kw:.1f} kW above its cap"
+                    found = Violation("power_cap", name, int(trace.times_s[np.argmax(over_kw > 0)]), worst_kw, message)
+                    yield found, self.weights.power_cap * float(over_kw @ trace.hours)
+        for name, source in self.problem.sources.items():
+            for allowance in source.allowances:
+                seconds = np.diff(np.clip(trace.times_s, allowance.from_s, allowance.until_s))
+                drawn_m3 = np.cumsum(np.maximum(trace.source_lps[:, self.sources[name]], 0) * seconds / 1000)
+                if (over_m3 := float(drawn_m3.max(initial=0)) - allowance.volume_m3) > 1e-3:
+                    time_s = int(trace.times_s[np.argmax(drawn_m3 > allowance.volume_m3)])
+                    message = f"source {name} gives {over_m3:.1f} m³ more than its limit"
+                    found = Violation("source_allowance", name, time_s, over_m3, message)
+                    yield found, self.weights.source_allowance * over_m3
+
+    def _dead_heads(self, schedule: Schedule, trace: Trace) -> Iterator[_Breach]:
+        for index, name in enumerate(self.pumps if self.problem.forbid_dead_head else ()):
+            if name in schedule:
+                idle = (schedule[name].sample(trace.times_s[:-1]) > 0) & (trace.flow_lps[:, index] < DEAD_HEAD_LPS)
+                if hours := float(idle @ trace.hours):
+                    message = f"{name} runs for {hours:.2f} hours without delivering"
+                    found = Violation("dead_head", name, int(trace.times_s[np.argmax(idle)]), hours, message)
+                    yield found, self.weights.forbidden_hour * hours
+
+    def _switching_breaches(self, schedule: Schedule) -> Iterator[_Breach]:
+        weights = self.weights
+        rates = {"max_starts": weights.max_starts, "min_run": weights.short_hour, "min_rest": weights.short_hour}
+        for found in switching_violations(self.problem, schedule):
+            yield found, found.amount * rates.get(found.limit, weights.forbidden_hour)

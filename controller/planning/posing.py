@@ -1,0 +1,109 @@
+"""The problem that a bare EPANET file poses: its own clock, levels, demands and prices, with no margins."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from controller.errors import InputError
+from controller.network.conditions import Conditions, file_prices
+from controller.network.model import Network
+from controller.network.project import KW_PER_HP
+from controller.planning.problem import LinkLimits, Problem, TankLimits
+
+MAX_HOURS = 24 * 14
+_US_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The limit flags of `pumphouse plan`. One that is left unset changes nothing."""
+
+    hours: float | None = None
+    max_starts: int | None = None
+    cyclic: bool = False
+    switch_grid_minutes: int | None = None
+    min_pressure_m: Mapping[str, float] = field(default_factory=dict)
+    service_pressure_m: float | None = None
+    slowest_speed: float | None = None
+    schedule_links: tuple[str, ...] = ()
+    never_full: bool = False
+    hydraulic_step_minutes: int | None = None
+    step_minutes: int | None = None
+
+    @property
+    def horizon_s(self) -> int:
+        hours = 24 if self.hours is None else self.hours
+        if not 1 / 60 <= hours <= MAX_HOURS:
+            raise InputError(f"--hours {hours:g}: give a horizon from a minute to {MAX_HOURS} hours.")
+        return round(hours * 3600)
+
+
+def horsepower_pumps(network: Network) -> list[str]:
+    """EPANET reads these pumps' ratings as kilowatts once its toolkit is switched to SI units."""
+    return [pump.id for pump in network.pumps.values() if pump.power_kw and network.flow_units in _US_UNITS]
+
+
+def file_problem(network: Network, flags: Flags, true_horsepower: bool = False) -> Problem:
+    """Exactly what a replay of the file in SI units sees, unless `true_horsepower` corrects `horsepower_pumps`."""
+    overrated = [] if true_horsepower else horsepower_pumps(network)
+    problem = Problem(
+        network=network,
+        conditions=Conditions(flags.horizon_s, flow_factors=dict.fromkeys(overrated, 1 / KW_PER_HP)),
+        links=dict.fromkeys(network.pumps, LinkLimits()),
+        tanks={tank.id: TankLimits(end_m=tank.initial_m) for tank in network.tanks.values()},
+        prices=file_prices(network, None, flags.horizon_s),
+    )
+    return with_flags(problem, flags)
+
+
+def with_flags(problem: Problem, flags: Flags) -> Problem:
+    """The problem with every flag but the horizon laid over it."""
+    network = problem.network
+    _check(network, flags)
+    links = {**dict.fromkeys(flags.schedule_links, LinkLimits()), **problem.links}
+    links = {name: links[name] for name in [*problem.links, *flags.schedule_links]}
+    for name, limits in links.items():
+        if flags.max_starts is not None:
+            limits = replace(limits, max_starts=flags.max_starts)
+        if flags.slowest_speed is not None and name in network.pumps:
+            limits = replace(limits, min_speed=flags.slowest_speed)
+        links[name] = limits
+    tanks = {
+        name: replace(limits, top_m=network.tanks[name].max_m) if flags.never_full and limits.top_m is None else limits
+        for name, limits in problem.tanks.items()
+    }
+    service = {} if flags.service_pressure_m is None else dict.fromkeys(network.customers, flags.service_pressure_m)
+    hydraulic_step_s = 60 * (flags.hydraulic_step_minutes or 0) or problem.conditions.hydraulic_step_s
+    return replace(
+        problem,
+        conditions=replace(problem.conditions, hydraulic_step_s=hydraulic_step_s),
+        links=links,
+        tanks=tanks,
+        min_pressure_m={**problem.min_pressure_m, **service, **flags.min_pressure_m},
+        step_s=60 * (flags.step_minutes or 0) or problem.step_s,
+        switch_grid_s=60 * (flags.switch_grid_minutes or 0) or problem.switch_grid_s,
+        cyclic=problem.cyclic or flags.cyclic,
+    )
+
+
+def _check(network: Network, flags: Flags) -> None:
+    nodes = [*network.junctions, *network.tanks, *network.reservoirs]
+    for node in flags.min_pressure_m:
+        _require_id("--min-pressure", node, "node", nodes, network)
+    for link in flags.schedule_links:
+        _require_id("--schedule-link", link, "link", network.links, network)
+        if link in network.pipes and network.pipes[link].check_valve:
+            raise InputError(f"--schedule-link {link}: EPANET cannot shut a check valve. Name a link next to it.")
+    if not all(map(math.isfinite, [flags.service_pressure_m or 0, *flags.min_pressure_m.values()])):
+        raise InputError("--min-pressure and --service-pressure take a finite number of metres.")
+    if flags.slowest_speed is not None and not 0 < flags.slowest_speed <= 1:
+        raise InputError(f"--variable-speed {flags.slowest_speed:g}: give the slowest speed, above 0 and at most 1.")
+
+
+def _require_id(flag: str, name: str, kind: str, known: Collection[str], network: Network) -> None:
+    if name not in known:
+        by_case = {other.casefold(): other for other in known}
+        near = difflib.get_close_matches(name.casefold(), by_case, n=1)
+        mend = f"Did you mean '{by_case[near[0]]}'?" if near else "Use an id from that file."
+        raise InputError(f"{flag} {name}: {network.name} has no such {kind}. {mend}")
