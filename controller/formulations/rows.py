@@ -13,8 +13,9 @@ class Row:
     solver: str
     binaries: int | None = None
     gap: float | None = None
-    model_cost: float | None = None
-    model_bound: float | None = None
+    objective: float | None = None  # what the solver minimised, switching penalty included
+    bound: float | None = None  # on the objective
+    model_cost: float | None = None  # of the energy, in the model
     cost: float | None = None  # of the energy, in EPANET
     cost_error: float | None = None  # (20)
     flow_error: float | None = None  # (21)
