@@ -1,0 +1,168 @@
+"""The payloads on the broker. The published JSON Schemas come from these models."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MAX_SERIES_VALUES = 20_000
+Mode = Literal["auto", "advisory", "off"]
+
+
+def _written_out(value: Any) -> Any:
+    if isinstance(value, datetime) or (isinstance(value, str) and "-" in value[1:]):
+        return value
+    raise ValueError("should be an ISO 8601 time with an offset, such as 2030-01-31T06:00:00Z")
+
+
+def _in_utc(moment: datetime) -> datetime:
+    if moment.tzinfo is None:
+        raise ValueError("has no offset from UTC; end it with one, such as Z or +01:00")
+    if not 1970 < moment.year < 3000:
+        raise ValueError(f"is in the year {moment.year}; check the sender's clock")
+    return moment.astimezone(UTC)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Time = Annotated[datetime, BeforeValidator(_written_out), AfterValidator(_in_utc)]
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e9, le=1e9), BeforeValidator(_not_boolean)]
+Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
+Reason = Annotated[str, Field(max_length=1000), AfterValidator(_printable)]
+Values = Annotated[list[Number | None], Field(min_length=1, max_length=MAX_SERIES_VALUES)]
+StepMinutes = Annotated[float, Field(ge=1, le=1440, description="How long each value holds.")]
+MeasuredAt = Annotated[Time | None, Field(description="When it was measured; by default, when it arrived.")]
+
+
+class Payload(BaseModel):
+    """Fields that are not listed are ignored."""
+
+    model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, populate_by_name=True)
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(by_alias=True, exclude_none=True).encode()
+
+
+class Reading(Payload):
+    """A tank's level in metres above its floor, or a meter's flow in litres a second."""
+
+    value: Number
+    time: MeasuredAt = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_number(cls, data: Any) -> Any:
+        return data if isinstance(data, dict) else {"value": data}
+
+
+class LinkState(Payload):
+    """What a pump or a valve is doing."""
+
+    on: bool = Field(description="Running, or open.")
+    available: bool | None = Field(None, description="False while it is tripped, isolated or in hand; by default true.")
+    speed: Number | None = Field(None, description="As a fraction of the rated speed.")
+    flow: Number | None = Field(None, description="Litres a second.")
+    power: Number | None = Field(None, description="Kilowatts.")
+    time: MeasuredAt = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_flag(cls, data: Any) -> Any:
+        return data if isinstance(data, dict) else {"on": data}
+
+
+class DemandForecast(Payload):
+    """Demand in litres a second."""
+
+    start: Time
+    step_minutes: StepMinutes
+    demand: dict[str, Annotated[list[Number], Field(min_length=1, max_length=MAX_SERIES_VALUES)]] = Field(
+        min_length=1, description="By junction id, by zone, or under `total`."
+    )
+
+
+class Prices(Payload):
+    """Electricity prices. They replace earlier ones for the same times."""
+
+    start: Time
+    step_minutes: StepMinutes
+    price_per_kwh: Values = Field(description="Null where a price is not known.")
+
+
+class Order(Payload):
+    """A misspelt field could change an order's meaning, so it is refused."""
+
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+
+    id: Name = Field(description="Unique for each order. A repeated id changes nothing.")
+    operator: Name = Field(description="Who gives the order.")
+    reason: Reason | None = Field(None, description="Why.")
+    time: Time | None = Field(None, description="When it was sent. An order over five minutes old is refused.")
+
+
+class OverrideOrder(Order):
+    """Forces a pump or a valve on or off for a time, or releases it."""
+
+    pump: Name = Field(description="The id of a scheduled pump, valve or pipe.")
+    action: Annotated[Literal["on", "off", "release"], BeforeValidator(_lower_case)]
+    start: Time | None = Field(None, alias="from", description="Books it for later; by default, now.")
+    until: Time | None = Field(None, description="When it ends. Required for `on` and `off`.")
+    speed: Number | None = Field(None, description="For `on`, with a variable-speed pump; by default 1.")
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        if self.action != "release" and self.until is None:
+            raise ValueError("`until` is missing; say when the override ends")
+        return self
+
+
+class ModeOrder(Order):
+    """Changes the mode."""
+
+    mode: Annotated[Mode, BeforeValidator(_lower_case)]
+
+
+class Poll(Payload):
+    """Asks gateways for fresh readings."""
+
+    time: Time
+
+
+class Command(Payload):
+    """A lease on a pump or a valve. When it lapses, local control takes over."""
+
+    on: bool = Field(description="Run, or open.")
+    speed: float = Field(description="As a fraction of the rated speed; 0 when off.")
+    source: Literal["plan", "override", "fallback"]
+    plan_id: str | None = Field(description="The plan in force, if there is one.")
+    seq: int = Field(
+        description="Rises with each command, across restarts too. It needs 64 bits, and stays below 2^53."
+    )
+    time: Time
+    valid_until: Time
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+
+class Ack(Payload):
+    """The answer to an order. An accepted order is on disk by then."""
+
+    id: str | None = Field(description="The order's; null if it could not be read.")
+    accepted: bool
+    message: str
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
