@@ -52,7 +52,7 @@ class Conditions:
 
 
 def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDArray[np.int64]:
-    """The times at which a pattern may change, from the last one at or before the start to the first past the horizon."""
+    """The times at which a pattern may change, from the last at or before the start to one past the horizon."""
     times = network.times
     if clock is None:
         step_s, phase_s = times.pattern_step_s, times.pattern_start_s % times.pattern_step_s

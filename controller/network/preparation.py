@@ -78,7 +78,7 @@ def scale_pump_flows(project: Project, factors: Mapping[str, float]) -> None:
             project.api.setlinkvalue(link, Code.EN_PUMP_POWER, pump.power_kw * factor)
         elif factor != 1:
             curve = add_curve(project, tuple((flow * factor, head) for flow, head in pump.head_curve))
-            project.api.setheadcurveindex(link, curve)
+            project.api.setlinkvalue(link, Code.EN_PUMP_HCURVE, curve)
 
 
 def _lay_patterns(project: Project, conditions: Conditions) -> None:
@@ -139,7 +139,7 @@ def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
             last_s = -((now_s - file_s) % period_s)
             timed += [(time_s, link, setting) for time_s in range(last_s, horizon_s, period_s)]
             api.deletecontrol(index)
-    for time_s, link, setting in sorted(reversed(timed), key=lambda control: control[0]):
+    for time_s, link, setting in sorted(timed[::-1], key=lambda control: control[0]):
         api.addcontrol(Code.EN_TIMER, link, setting, 0, max(time_s, 0))
 
 
@@ -161,6 +161,6 @@ def stretch_tank(project: Project, name: str, below_m: float, above_m: float) ->
     api.settankdata(node, tank.elevation_m - below_m, low, low, high, math.sqrt(4 * area / math.pi), 0, curve_id)
     for rule in range(1, api.getcount(Code.EN_RULECOUNT) + 1):
         for premise in range(1, api.getrule(rule)[0] + 1):
-            _, kind, index, variable, _, _, value = api.getpremise(rule, premise)
+            joiner, kind, index, variable, relation, status, value = api.getpremise(rule, premise)
             if (kind, index) == (Code.EN_R_NODE, node) and variable in (Code.EN_R_LEVEL, Code.EN_R_PRESSURE):
-                api.setpremisevalue(rule, premise, value + below_m)
+                api.setpremise(rule, premise, joiner, kind, index, variable, relation, status, value + below_m)

@@ -13,7 +13,7 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Series:
-    """Each value holds from its time, in seconds from the run's start, until the next. The first and last hold outwards."""
+    """Each value holds from its time, in seconds from the run's start, until the next. The ends hold outwards."""
 
     times_s: tuple[int, ...]
     values: tuple[float, ...]
