@@ -1,0 +1,1 @@
+"""The decision core: state, inputs and the time in; commands and alarms out. It does no I/O."""

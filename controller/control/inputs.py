@@ -1,0 +1,100 @@
+"""All that the core can be told. Times are aware; levels are metres above the floor, and flows litres a second."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from controller.site.settings import Mode
+
+
+@dataclass(frozen=True)
+class Level:
+    tank: str
+    level_m: float  # as it came: the core judges whether to believe it
+    time: datetime | None = None  # of measurement; None for just now
+    retained: bool = False  # the broker kept it, so without a time its age is unknown
+
+
+@dataclass(frozen=True)
+class LinkState:
+    """A pump's or a scheduled valve's report. What is None keeps its last value."""
+
+    link: str
+    on: bool | None = None
+    available: bool | None = None
+    speed: float | None = None
+    flow_lps: float | None = None
+    power_kw: float | None = None
+    time: datetime | None = None
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class MeteredFlow:
+    meter: str
+    flow_lps: float
+    time: datetime | None = None
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class DemandForecast:
+    start: datetime
+    step_s: int
+    flows_lps: Mapping[str, tuple[float, ...]]  # by junction, zone, flow meter or "total"
+
+
+@dataclass(frozen=True)
+class Prices:
+    start: datetime
+    step_s: int
+    per_kwh: tuple[float | None, ...]  # None for an interval that is not published
+
+
+@dataclass(frozen=True)
+class CycleDue:
+    """The timer's call for a new plan."""
+
+
+@dataclass(frozen=True)
+class PlanFailed:
+    """The last request raised an error, or its process died or ran out of time."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """A fault that only the shell can see. It stands until it is told again with no message."""
+
+    kind: Literal["storage", "broker", "site_file", "bad_message"]
+    message: str | None
+
+
+@dataclass(frozen=True)
+class OverrideOrder:
+    id: str
+    link: str
+    action: Literal["on", "off", "release"]
+    until: datetime | None = None  # None for the site's `override_for`
+    start: datetime | None = None  # None for at once
+    speed: float | None = None
+    target: str | None = None  # the id of the one override to release
+    operator: str = ""
+    reason: str = ""
+    time: datetime | None = None  # when it was sent
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class ModeOrder:
+    id: str
+    mode: Mode
+    operator: str = ""
+    reason: str = ""
+    time: datetime | None = None
+    retained: bool = False
+
+
+Order = OverrideOrder | ModeOrder

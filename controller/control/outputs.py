@@ -1,0 +1,58 @@
+"""All that the core answers."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+Source = Literal["plan", "override", "fallback"]
+Severity = Literal["warning", "critical"]
+
+
+@dataclass(frozen=True)
+class Command:
+    """A lease on one link."""
+
+    link: str
+    kind: Literal["pump", "valve"]
+    on: bool
+    speed: float  # 0 when off
+    source: Source
+    plan_id: str | None  # the plan in force, whatever the source
+    seq: int
+    time: datetime
+    valid_until: datetime
+    reason: str
+    changed: bool  # False for a mere renewal
+
+
+@dataclass(frozen=True)
+class Ack:
+    id: str
+    accepted: bool
+    message: str
+    repeated: bool = False  # the id had been seen, so nothing changed
+
+
+@dataclass(frozen=True)
+class Alarm:
+    key: str  # the kind, then a dot and the asset's id if there is one
+    kind: str
+    asset: str | None
+    severity: Severity
+    message: str
+    raised_at: datetime
+    expected_at: datetime | None = None  # for a breach that is only predicted
+    cleared_at: datetime | None = None
+
+    @property
+    def active(self) -> bool:
+        return self.cleared_at is None
+
+
+@dataclass(frozen=True)
+class Tick:
+    commands: tuple[Command, ...]
+    alarms: tuple[Alarm, ...]  # those just raised or cleared
+    replan: str | None  # why a plan is wanted; said until `Core.plan_request` is called, and never during a solve
+    save: bool  # `Core.unsaved` has something worth storing
+    next_at: datetime  # of the next planned switch or staggered start, or at the latest of the next renewal

@@ -1,0 +1,111 @@
+"""The state of the site at a glance. pydantic's `TypeAdapter` turns all of it into JSON."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from controller.control.outputs import Alarm, Source
+from controller.site.settings import Mode
+
+# "estimated": the sensor is stale or faulty, and the model stands in. "lost": for too long, or it was never heard.
+Quality = Literal["good", "estimated", "lost"]
+# What the pumps follow, best first. On "local" no pump has a lease but by override.
+Rung = Literal["plan", "last_plan", "rules", "local"]
+
+
+@dataclass(frozen=True)
+class Override:
+    id: str
+    link: str
+    setting: float  # 0 is off, 1 on, and a fraction a speed
+    start: datetime
+    until: datetime
+    operator: str
+    reason: str
+    booked: bool  # it was ordered ahead of its start
+    warning: str | None = None  # the limits that it was expected to break
+
+    def holds(self, time: datetime) -> bool:
+        return (self.start <= time or not self.booked) and time < self.until
+
+
+@dataclass(frozen=True)
+class TankStatus:
+    level_m: float | None  # None when it is lost
+    quality: Quality
+    reading_m: float | None  # the last one believed
+    age_s: float | None
+    max_age_s: float
+    planned_m: float | None
+    min_m: float
+    reserve_m: float
+    top_m: float | None  # None where it may fill
+    max_m: float
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    kind: Literal["pump", "valve"]
+    scheduled: bool
+    on: bool | None  # the best knowledge: as reported, or else as commanded
+    reported_on: bool | None
+    commanded_on: bool | None  # None without a lease
+    planned_on: bool | None
+    speed: float | None
+    source: Source | None
+    reason: str  # why it has this command, or none
+    available: bool
+    obeying: bool
+    flow_lps: float | None  # as reported
+    power_kw: float | None  # as reported, or else by the model
+    age_s: float | None
+    max_age_s: float
+    starts_24h: int
+    max_starts: int | None
+    run_hours: float
+    next_switch_at: datetime | None
+
+
+@dataclass(frozen=True)
+class MeterStatus:
+    flow_lps: float | None
+    age_s: float | None
+    max_age_s: float
+
+
+@dataclass(frozen=True)
+class PlanStatus:
+    id: str
+    start: datetime
+    until: datetime
+    made_at: datetime
+    age_s: float
+    trigger: str
+    cost: float
+    energy_kwh: float
+    feasible: bool
+    seconds: float
+    demand_source: str
+    demand_error: float | None  # of recent forecasts, as a share of demand
+    prices_estimated_from: datetime | None  # the first time whose price is not yet published
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Status:
+    site: str
+    time: datetime
+    timezone: str
+    currency: str
+    mode: Mode
+    rung: Rung
+    supply: Literal["safe", "at_risk", "unknown"]
+    solving: bool
+    plan: PlanStatus | None
+    tanks: Mapping[str, TankStatus]
+    links: Mapping[str, LinkStatus]  # every pump, then the scheduled valves
+    flow_meters: Mapping[str, MeterStatus]
+    overrides: tuple[Override, ...]  # in force or booked
+    alarms: tuple[Alarm, ...]  # the gravest first
+    peak_kw: Mapping[str, float]  # so far in the billing period, by power meter

@@ -1,0 +1,1 @@
+"""The site file: its settings, and their checks against the network."""

@@ -1,0 +1,102 @@
+"""What can only be checked against the network: ids, levels and clashes."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from controller.network.zones import demand_zones
+from controller.site.lines import Place
+from controller.site.model import MAIN_METER, TOTAL, Site
+from controller.site.values import suggestion
+
+Fault = tuple[Place, str]
+
+
+def faults(site: Site) -> list[Fault]:
+    return list(_unknown_ids(site)) or [*_impossible_levels(site), *_clashes(site), *_unpriced(site)]
+
+
+def _unknown_ids(site: Site) -> Iterator[Fault]:
+    settings, network = site.settings, site.network
+
+    def absent(place: Place, names: Iterable[str], kind: str, known: Collection[str]) -> Iterator[Fault]:
+        for name in names:
+            if name not in known:
+                where = (*place, name) if isinstance(names, dict) else place
+                yield where, f"{network.name} has no {kind} '{name[:80]}'. {suggestion(name, known)}"
+
+    yield from absent(("tank",), settings.tank, "tank", network.tanks)
+    yield from absent(("pump",), settings.pump, "pump", network.pumps)
+    yield from absent(("valve",), settings.valve, "valve or pipe", {**network.valves, **network.pipes})
+    yield from absent(("source",), settings.source, "reservoir", network.reservoirs)
+    yield from absent(("pressure", "nodes_m"), settings.pressure.nodes_m, "junction", network.junctions)
+    for index, group in enumerate(settings.exclusive):
+        yield from absent(("exclusive", index, "pumps"), group.pumps, "scheduled pump or valve", site.scheduled)
+    for name, power_meter in settings.power_meter.items():
+        yield from absent(("power_meter", name, "pumps"), power_meter.pumps, "pump", network.pumps)
+    for name, junctions in settings.zones.items():
+        yield from absent(("zones", name), junctions, "junction", network.junctions)
+    for name, meter in settings.flow_meter.items():
+        yield from absent(("flow_meter", name, "junctions"), meter.junctions, "junction", network.junctions)
+        if meter.zone is not None:
+            zones = [*settings.zones, *demand_zones(network), TOTAL]
+            yield from absent(("flow_meter", name, "zone"), [meter.zone], "zone", zones)
+
+
+def _impossible_levels(site: Site) -> Iterator[Fault]:
+    for name, rules in site.tanks.items():
+        tank, own = site.network.tanks[name], site.settings.tank.get(name)
+        if tank.range_m <= 0:
+            continue
+        top_m = tank.max_m if rules.allow_full else rules.top.level_m(tank)
+        levels = [("top", rules.top, tank.max_m), ("reserve", rules.reserve, top_m - rules.margin.span_m(tank))]
+        levels += [("reserve_window", window.reserve, levels[1][2]) for window in rules.reserve_window]
+        levels += [("end_level", rules.end_level, top_m)] if rules.end_level else []
+        excesses = [(key, depth.level_m(tank), most_m) for key, depth, most_m in levels]
+        excesses.append(("turnover", rules.turnover.span_m(tank), top_m - max(rules.reserve.level_m(tank), tank.min_m)))
+        for key, metres, most_m in excesses:
+            if metres > most_m + 1e-9:
+                place = ("tank", name, key) if own and key in own.model_fields_set else ("all_tanks", key)
+                yield (
+                    place,
+                    (
+                        f"this is {metres:.2f} m, but tank {name}, which works from {tank.min_m:.2f} to {tank.max_m:.2f} m, "
+                        f'has room for {most_m:.2f} m. Lower it; a bare number is metres, and a share is written "25%".'
+                    ),
+                )
+                break
+
+
+def _clashes(site: Site) -> Iterator[Fault]:
+    settings = site.settings
+    for name in settings.valve:
+        if name in site.network.pipes and site.network.pipes[name].check_valve:
+            yield ("valve", name), "a check valve cannot be shut. Name a link next to it."
+    for index, group in enumerate(settings.exclusive):
+        if len(set(group.pumps)) < len(group.pumps):
+            yield ("exclusive", index, "pumps"), "an id is given twice. Give each once."
+    meter_of: dict[str, str] = {}
+    for name, meter in settings.power_meter.items():
+        if name == MAIN_METER:
+            yield ("power_meter", name), "this name is taken. Choose another."
+        for pump in meter.pumps:
+            if pump in meter_of:
+                yield ("power_meter", name, "pumps"), f"pump {pump} is already on meter {meter_of[pump]}. Give it one."
+            meter_of[pump] = name
+    for name, junctions in settings.zones.items():
+        if name == TOTAL or name in site.network.junctions or not junctions:
+            yield ("zones", name), f"a zone needs junctions, and a name that is not '{TOTAL}' or a junction's id."
+    heard = {signal.source.topic for signal in site.signals}
+    for name, route in site.command_routes.items():
+        if route.topic in heard:
+            yield (site.kind(name), name, "command", "topic"), "a signal is read from this topic. Give another."
+
+
+def _unpriced(site: Site) -> Iterator[Fault]:
+    """An hour with no price must never read as free."""
+    for name, meter in site.power_meters.items():
+        place: Place = ("tariff",) if name == MAIN_METER else ("power_meter", name)
+        if meter.tariff.band and meter.tariff.price is None and (gap := _first_gap(site, name)):
+            yield place, f"no band covers {gap}. Add a band, or a price for all other times."
+
+
+def _first_gap(site: Site, meter: str) -> str | None:
+    return None

@@ -1,0 +1,149 @@
+"""A site: its settings, laid on its network."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, TypeVar, get_args
+from zoneinfo import ZoneInfo
+
+from controller.network.model import Network
+from controller.network.zones import demand_zones
+from controller.site.assets import LinkRules, PumpSettings, TankSettings, ValveSettings
+from controller.site.settings import Settings
+from controller.site.tariffs import TariffSettings
+from controller.site.telemetry import CommandRoute, MappedSignal, Quantity, Signal, conversion
+from controller.site.values import Table
+
+TOTAL = "total"  # the name of all customers together
+MAIN_METER = "tariff"  # the power meter of the pumps that no other names
+
+_Own = TypeVar("_Own", bound=Table)
+
+
+@dataclass(frozen=True)
+class PowerMeter:
+    pumps: tuple[str, ...]
+    tariff: TariffSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """`controller.site.loader` makes these, and has checked every id. A site holds no secret and can be pickled."""
+
+    settings: Settings
+    network: Network
+    path: Path | None = None  # None for a bare network
+    notices: tuple[str, ...] = field(default=())
+
+    @property
+    def name(self) -> str:
+        return self.settings.name
+
+    @cached_property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.settings.timezone)
+
+    @property
+    def prefix(self) -> str:
+        return (self.settings.mqtt.prefix or f"pumphouse/{self.name}").rstrip("/")
+
+    @property
+    def storage_url(self) -> str:
+        """Without its password, and with an SQLite file's path taken from the site file's folder."""
+        scheme, slashes, file = self.settings.storage.url.partition(":///")
+        if self.path and slashes and scheme.startswith("sqlite") and file not in ("", ":memory:"):
+            return f"{scheme}:///{self.path.absolute().parent / file}"
+        return self.settings.storage.url
+
+    @cached_property
+    def tanks(self) -> Mapping[str, TankSettings]:
+        """Every tank, with `[all_tanks]` filled in."""
+        own, common = self.settings.tank, self.settings.all_tanks
+        return {name: _merged(own.get(name) or TankSettings(), common) for name in self.network.tanks}
+
+    @cached_property
+    def pumps(self) -> Mapping[str, PumpSettings]:
+        """Every pump, with `[all_pumps]` filled in."""
+        own, common = self.settings.pump, self.settings.all_pumps
+        return {name: _merged(own.get(name) or PumpSettings(), common) for name in self.network.pumps}
+
+    @cached_property
+    def links(self) -> Mapping[str, PumpSettings | ValveSettings]:
+        """Every pump, then the scheduled valves and pipes."""
+        return {**self.pumps, **self.settings.valve}
+
+    @cached_property
+    def scheduled(self) -> Mapping[str, LinkRules]:
+        """The links that are planned and commanded."""
+        local = {name for name, pump in self.pumps.items() if pump.control == "local"}
+        return {name: rules for name, rules in self.links.items() if name not in local}
+
+    def kind(self, link: str) -> Literal["pump", "valve"]:
+        return "pump" if link in self.network.pumps else "valve"
+
+    @cached_property
+    def zones(self) -> Mapping[str, tuple[str, ...]]:
+        """The junctions that each name stands for in a forecast, single junctions aside."""
+        named = {**demand_zones(self.network), **self.settings.zones, TOTAL: self.network.customers}
+        meters = self.settings.flow_meter.items()
+        return {name: meter.junctions for name, meter in meters if meter.junctions} | named
+
+    @cached_property
+    def flow_meters(self) -> Mapping[str, tuple[str, ...]]:
+        """The junctions behind each flow meter."""
+        return {
+            name: meter.junctions or self.zones[meter.zone or TOTAL] for name, meter in self.settings.flow_meter.items()
+        }
+
+    @cached_property
+    def power_meters(self) -> Mapping[str, PowerMeter]:
+        """Each pump is on exactly one."""
+        meters = {name: PowerMeter(meter.pumps, meter) for name, meter in self.settings.power_meter.items()}
+        rest = tuple(pump for pump in self.pumps if not any(pump in meter.pumps for meter in meters.values()))
+        return {MAIN_METER: PowerMeter(rest, self.settings.tariff), **meters}
+
+    @cached_property
+    def min_pressure_m(self) -> Mapping[str, float]:
+        floors = self.settings.pressure
+        customers = {} if floors.customers_m is None else dict.fromkeys(self.network.customers, floors.customers_m)
+        return customers | floors.nodes_m
+
+    @cached_property
+    def holidays(self) -> Container[date]:
+        return frozenset(self.settings.demand.holidays)
+
+    def reserve_m(self, tank: str, time: datetime) -> float:
+        rules, shape = self.tanks[tank], self.network.tanks[tank]
+        local = time.astimezone(self.zone)
+        reserves = [window.reserve for window in rules.reserve_window if window.holds(local, self.holidays)]
+        return max(shape.min_m, *(reserve.level_m(shape) for reserve in reserves or [rules.reserve]))
+
+    @cached_property
+    def signals(self) -> tuple[MappedSignal, ...]:
+        """The signals that come on a gateway's own topics."""
+        tables: list[tuple[Literal["tank", "pump", "valve", "meter"], str, Table]] = []
+        tables += [("tank", name, tank) for name, tank in self.tanks.items()]
+        tables += [(self.kind(name), name, link) for name, link in self.links.items()]
+        tables += [("meter", name, meter) for name, meter in self.settings.flow_meter.items()]
+        return tuple(
+            MappedSignal(kind, name, quantity, signal, *conversion(signal, quantity, self.network.tanks.get(name)))
+            for kind, name, table in tables
+            for quantity in get_args(Quantity)
+            if isinstance(signal := getattr(table, quantity, None), Signal)
+        )
+
+    @cached_property
+    def command_routes(self) -> Mapping[str, CommandRoute]:
+        """The links whose commands go to a gateway's own topics."""
+        return {name: link.command for name, link in self.links.items() if link.command}
+
+    def local_text(self, time: datetime) -> str:
+        """A time as messages to operators give it."""
+        local = time.astimezone(self.zone)
+        return f"{local:%a} {local.day} {local:%b %H:%M %Z}"
+
+
+def _merged(own: _Own, common: Table) -> _Own:
+    return own.model_copy(update={key: getattr(common, key) for key in common.model_fields_set - own.model_fields_set})
