@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Self
 
 import epanet
@@ -15,6 +16,7 @@ from controller.network.project import Project
 from controller.network.series import Floats
 
 FULLY_OPEN = math.inf  # the state of a ruled valve that is open and holds no setting
+_EXTRA_TRIALS = 10
 _FEW_NODES = 8  # above one node in this many, reading them all at once is quicker
 _node_value, _link_value = epanet.EN_getnodevalue, epanet.EN_getlinkvalue
 _set_node_value, _set_link_value = epanet.EN_setnodevalue, epanet.EN_setlinkvalue
@@ -42,6 +44,9 @@ class Rig:
         self.ruled = ruled_links(network, self.scheduled)
         project.take_over(self.scheduled)
         prepare(project, conditions)
+        if conditions.clock or topless is not None:
+            # One step that is slow to converge must not cost a live site its plan.
+            project.api.setoption(Code.EN_UNBALANCED, max(project.api.getoption(Code.EN_UNBALANCED), _EXTRA_TRIALS))
         self._handle = project.handle
         self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
         self._pumps = [project.link(pump) for pump in network.pumps]
@@ -53,29 +58,31 @@ class Rig:
         self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
         self._floors_m = np.array([floor for _, floor in self._pressure_floors])
         self._reads_all_pressures = len(self._floors_m) > max(len(network.junctions) / _FEW_NODES, 2 * _FEW_NODES)
-        self._level_ranges = [self._fit_tank(tank, topless) for tank in network.tanks]
+        self._drops_m = [0.0 if topless is None else max(4 * tank.range_m, 10.0) for tank in network.tanks.values()]
+        if topless is not None:
+            for name, drop_m in zip(network.tanks, self._drops_m, strict=True):
+                stretch_tank(project, name, drop_m, drop_m if name in topless else 0.0)
         self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
         if conditions.levels_m or topless is not None:
             self.set_levels(self.start_levels_m)
 
-    def _fit_tank(self, name: str, topless: Collection[str] | None) -> tuple[int, float, float, float]:
-        """The tank's node, how far its floor was dropped, and the lowest and highest levels that EPANET accepts."""
-        tank, node, api = self.network.tanks[name], self.project.node(name), self.project.api
-        below_m = 0.0
-        if topless is not None:
-            below_m = max(4 * tank.range_m, 10.0)
-            stretch_tank(self.project, name, below_m, below_m if name in topless else 0.0)
-        initial = api.getnodevalue(node, _LEVEL)
-        limits = []
-        for code, inwards in ((Code.EN_MINLEVEL, 1), (Code.EN_MAXLEVEL, -1)):
-            # Rounding can put the limit itself out of range, and a tank is only full at exactly its top.
-            level, nudge = api.getnodevalue(node, code), math.ulp(tank.elevation_m + tank.max_m) / 4
-            for attempt in range(-16, 64):
-                if not _set_node_value(self._handle, node, _LEVEL, accepted := level + inwards * attempt * nudge)[0]:
-                    break
-            limits.append(accepted)
-        api.setnodevalue(node, _LEVEL, min(max(initial, limits[0]), limits[1]))
-        return node, below_m, limits[0], limits[1]
+    @cached_property
+    def _level_ranges(self) -> list[tuple[int, float, float, float]]:
+        """Each tank's node, how far its floor was dropped, and the lowest and highest levels that EPANET accepts.
+
+        Finding them disturbs the last digit of the file's levels, which can decide whether a large network converges.
+        """
+        return [
+            (node, drop_m, self._limit(node, Code.EN_MINLEVEL, 1), self._limit(node, Code.EN_MAXLEVEL, -1))
+            for (node, _), drop_m in zip(self._tanks, self._drops_m, strict=True)
+        ]
+
+    def _limit(self, node: int, code: int, inwards: int) -> float:
+        # Rounding can put the limit itself out of range, and a tank is only full at exactly its top.
+        level: float = self.project.api.getnodevalue(node, code)
+        nudge = math.ulp(abs(self.project.api.getnodevalue(node, Code.EN_ELEVATION)) + level + 1) / 4
+        tries = (level + inwards * attempt * nudge for attempt in range(-16, 64))
+        return next((near for near in tries if not _set_node_value(self._handle, node, _LEVEL, near)[0]), level)
 
     def set_levels(self, levels_m: Sequence[float]) -> None:
         """A level past a tank's limit is taken as that limit."""

@@ -1,4 +1,4 @@
-"""Problems and plans as JSON values. Stored plans use this form, so a field may be added, with a default, but not renamed."""
+"""Problems and plans as JSON values. This form is stored: add a field with a default, and never rename one."""
 
 from collections.abc import Mapping
 from dataclasses import fields

@@ -61,6 +61,7 @@ class Judge:
         self.turnover_m = np.array([tank.turnover_m for tank in limits])
         self.topless = [name for name, tank in zip(self.tanks, limits, strict=True) if tank.top_m is not None]
         self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
+        self.has_reserves = bool(self._reserves)
         prices = objective_prices(problem)
         self.is_priced = prices == problem.prices
         self._tariffs: dict[Series, list[int]] = {}

@@ -1,4 +1,4 @@
-"""How the search cuts up a problem: into steps, units of identical pumps, and groups of units that are tried together."""
+"""How the search cuts up a problem: steps, units of identical pumps, and groups of units tried together."""
 
 import itertools
 import math

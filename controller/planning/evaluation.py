@@ -1,0 +1,98 @@
+"""Replays candidate schedules, and keeps the best."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from controller.network.schedule import Schedule
+from controller.network.series import Floats
+from controller.network.simulator import Simulator, Trace, is_outside
+from controller.planning.judge import Judge, Verdict
+from controller.planning.layout import Ints
+
+_CRAWL = 6  # a replay that takes this many times the usual is given up
+
+
+class OutOfTime(Exception):
+    """The search's deadline has come."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    schedule: Schedule
+    trace: Trace
+    verdict: Verdict
+    is_exact: bool  # False where it was replayed with elastic tanks, to see how far past a limit it goes
+
+    def levels_at(self, times_s: Ints | Floats) -> Floats:
+        columns = [np.interp(times_s, self.trace.times_s, levels_m) for levels_m in self.trace.levels_m.T]
+        return np.array(columns).reshape(len(columns), len(times_s)).T
+
+    def rows_at(self, times_s: Ints | Floats) -> Ints:
+        rows = np.searchsorted(self.trace.times_s, times_s, side="right") - 1
+        return rows.clip(0, len(self.trace.times_s) - 2)
+
+
+class Evaluator:
+    def __init__(self, judge: Judge, deadline: float, on_better: Callable[[Candidate], None]) -> None:
+        self.judge, self.deadline, self._on_better = judge, deadline, on_better
+        problem = judge.problem
+        self.exact = Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m)
+        self._band_m = judge.physical_band_m
+        self.best: Candidate | None = None
+        self.replay_s = 0.0  # processor time of the quickest whole replay
+
+    @cached_property
+    def _elastic(self) -> Simulator:
+        problem = self.judge.problem
+        return Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m, self.judge.topless)
+
+    def close(self) -> None:
+        self.exact.close()
+        if "_elastic" in self.__dict__:
+            self._elastic.close()
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def check_time(self) -> None:
+        if self.best and time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def evaluate(self, schedule: Schedule) -> Candidate:
+        """Raises `OutOfTime` at the deadline, once there is a best to fall back on."""
+        self.check_time()
+        began = time.process_time()
+        trace = self.exact.replay(schedule, patience := self._patience(), self._band_m)
+        is_exact = not is_outside(trace.levels_m[-1].tolist(), self._band_m)
+        is_exact &= trace.complete or time.monotonic() > patience
+        touched = trace
+        if not is_exact:
+            began = time.process_time()
+            trace = self._elastic.replay(schedule, self._patience())
+        if trace.complete:
+            self.replay_s = min(self.replay_s or math.inf, time.process_time() - began)
+        else:
+            self.check_time()
+        verdict = self.judge.assess(schedule, trace)
+        if not is_exact and not verdict.violations:
+            # The elastic run neither halts where EPANET fails to converge, nor snaps a tank onto a limit a second away.
+            verdict = replace(verdict, violations=self.judge.assess(schedule, touched).violations)
+        candidate = Candidate(schedule, trace, verdict, is_exact)
+        if self.best is None or verdict.rank < self.best.verdict.rank:
+            self.best = candidate
+            self._on_better(candidate)
+        return candidate
+
+    def _patience(self) -> float:
+        now = time.monotonic()
+        if self.best is None:
+            return max(self.deadline, now + 10)
+        if not self.best.trace.complete:
+            return self.deadline
+        return min(self.deadline, now + max(_CRAWL * self.replay_s, 0.1 * self.seconds_left, 1.0))

@@ -1,0 +1,122 @@
+"""The one place that talks to HiGHS.
+
+Pyomo's own interface swallows the process's output and takes longer to pass on a change of bounds than HiGHS
+takes to solve, and the search solves each model many times.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.network.series import Floats
+
+_HAS_SOLUTION = 2
+_TINY = 1e-9  # HiGHS warns of smaller coefficients
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Floats
+    objective: float
+    bound: float
+    duals: Floats  # of the rows, for a linear programme
+
+
+@dataclass(frozen=True)
+class Programme:
+    """Minimise `offset + costs·x`, with `row_lower ≤ A·x ≤ row_upper`. `A` is stored row by row."""
+
+    costs: Floats
+    offset: float
+    lower: Floats
+    upper: Floats
+    row_starts: NDArray[np.int64]
+    columns: NDArray[np.int64]
+    coefficients: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+    @classmethod
+    def dense(cls, costs: Floats, lower: Floats, upper: Floats, rows: Floats, row_lower: Floats) -> "Programme":
+        kept = np.abs(rows) > _TINY
+        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+        row_upper = np.full(len(rows), np.inf)
+        return cls(costs, 0.0, lower, upper, starts, np.nonzero(kept)[1], rows[kept], row_lower, row_upper)
+
+    def solve(
+        self,
+        seconds: float,
+        integers: NDArray[np.bool_] | None = None,
+        gap: float = 1e-3,
+        nodes: int | None = None,
+        start: Floats | None = None,
+        seed: int = 0,
+    ) -> Solution | None:
+        """The best solution found in that time, if any was."""
+        is_mixed = integers is not None and bool((integers & (self.lower < self.upper)).any())
+        solver = highspy.Highs()
+        options: dict[str, Any] = {"output_flag": False, "threads": 1, "time_limit": max(seconds, 0.01)}
+        if is_mixed:
+            options |= {"mip_rel_gap": gap, "random_seed": seed, "mip_max_nodes": nodes or 2**30}
+            options |= {"mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False}
+        for name, value in options.items():
+            if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise RuntimeError(f"HiGHS refused the option {name}")
+        kinds = np.zeros(len(self.costs), dtype=np.int32)
+        if integers is not None and is_mixed:
+            kinds[integers] = 1
+        solver.passModel(
+            *(len(self.costs), len(self.row_lower), len(self.columns)),
+            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), self.offset),
+            *(self.costs, self.lower, self.upper, self.row_lower, self.row_upper),
+            *(self.row_starts[:-1].astype(np.int32), self.columns.astype(np.int32), self.coefficients, kinds),
+        )
+        if start is not None and is_mixed:
+            known = np.flatnonzero(~np.isnan(start))
+            solver.setSolution(len(known), known.astype(np.int32), start[known])
+        solver.run()
+        info, found = solver.getInfo(), solver.getSolution()
+        is_optimal = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        if info.primal_solution_status != _HAS_SOLUTION or not (is_mixed or is_optimal):
+            return None
+        objective = info.objective_function_value
+        bound = info.mip_dual_bound if is_mixed else objective
+        return Solution(np.array(found.col_value), objective, bound, np.array(found.row_dual))
+
+
+class Compiled:
+    """A linear Pyomo model as a `Programme`, with the place of each variable and constraint in it."""
+
+    def __init__(self, model: Any) -> None:
+        import pyomo.environ as pyo
+        from pyomo.repn import generate_standard_repn
+
+        variables = list(model.component_data_objects(pyo.Var))
+        constraints = list(model.component_data_objects(pyo.Constraint))
+        self._places = {id(item): place for items in (variables, constraints) for place, item in enumerate(items)}
+        self.integers = np.array([variable.is_integer() for variable in variables])
+        starts, columns, coefficients, limits = [0], list[int](), list[float](), []
+        for constraint in constraints:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            terms = generate_standard_repn(body, quadratic=False)
+            columns += [self._places[id(variable)] for variable in terms.linear_vars]
+            coefficients += terms.linear_coefs
+            starts.append(len(columns))
+            limits.append(np.array(_finite_or_not((lower, upper))) - terms.constant)
+        terms = generate_standard_repn(model.objective.expr, quadratic=False)
+        costs = np.zeros(len(variables))
+        costs[self.places(terms.linear_vars)] = terms.linear_coefs
+        lower, upper = np.array([_finite_or_not(variable.bounds) for variable in variables]).T.copy()
+        row_lower, row_upper = np.array(limits).reshape(-1, 2).T.copy()
+        matrix = np.array(starts), np.array(columns, dtype=int), np.array(coefficients, dtype=float)
+        self.programme = Programme(costs, float(terms.constant), lower, upper, *matrix, row_lower, row_upper)
+
+    def places(self, items: Any) -> NDArray[np.int64]:
+        return np.array([self._places[id(item)] for item in items], dtype=int)
+
+
+def _finite_or_not(bounds: tuple[float | None, float | None]) -> tuple[float, float]:
+    return -np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]

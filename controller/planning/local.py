@@ -1,0 +1,246 @@
+"""A linear model of a replayed schedule: how cost and limits answer to small moves of its levers.
+
+A lever is an hour by which a switch moves, or a change in a pump's speed. Each gives the tanks a push at some
+time, which their own dynamics then carry forward.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.network.schedule import change_times_s
+from controller.network.series import Floats
+from controller.planning.effects import Effects, Instant
+from controller.planning.evaluation import Candidate
+
+_SAME_M = 1e-5
+
+
+@dataclass(frozen=True)
+class Push:
+    """What one unit of a lever adds up to, in effects times hours."""
+
+    lever: int
+    knot: int
+    effects: Floats
+    cost: float
+    hours: float = 0.0  # by which it moves the knot, for a switch
+
+
+class Rows:
+    """Soft constraints `row·levers + excess ≥ least`. Rows with one key share an excess."""
+
+    def __init__(self, reach: Floats) -> None:
+        self.reach = reach  # the largest size of each lever
+        self.rows: list[Floats] = []
+        self.least: list[float] = []
+        self.excess: list[int] = []
+        self.weights: list[float] = []
+        self._keys: dict[Hashable, int] = {}
+
+    def add(self, key: Hashable, weight: float, row: Floats, least: float) -> None:
+        if key not in self._keys:
+            self._keys[key] = len(self.weights)
+            self.weights.append(weight)
+        self.rows.append(row)
+        self.least.append(least)
+        self.excess.append(self._keys[key])
+
+    def add_near(self, key: Hashable, weights: Floats, rows: Floats, least: Floats) -> None:
+        """One row for each tank, less those that no move within reach could break."""
+        for tank in np.flatnonzero(least > -(np.abs(rows) @ self.reach)).tolist():
+            self.add((key, tank), weights[tank], rows[tank], least[tank])
+
+    def matrix(self) -> Floats:
+        """Columns are the levers, then the excesses."""
+        excesses = np.zeros((len(self.rows), len(self.weights)))
+        excesses[np.arange(len(self.rows)), self.excess] = 1
+        return np.hstack([np.array(self.rows).reshape(len(self.rows), len(self.reach)), excesses])
+
+
+class LocalModel:
+    """Cuts the horizon at knots, between which nothing switches."""
+
+    def __init__(self, effects: Effects, candidate: Candidate) -> None:
+        self.effects, self.candidate, self.judge = effects, candidate, effects.judge
+        trace, self.problem = candidate.trace, effects.judge.problem
+        self._ruled_rows = np.flatnonzero((trace.ruled[1:] != trace.ruled[:-1]).any(axis=1)) + 1
+        cuts_s = [*self.judge.edges_s, *change_times_s(candidate.schedule), *trace.times_s[self._ruled_rows[:400]]]
+        self.knots_s = np.unique(cuts_s)
+        self.knot_at = {time_s: knot for knot, time_s in enumerate(self.knots_s.tolist())}
+        self.hours = np.diff(self.knots_s) / 3600
+        self.levels_m = candidate.levels_at(self.knots_s)
+        self._middles_s = (self.knots_s[:-1] + self.knots_s[1:]) // 2
+        self._steps = (np.searchsorted(self.judge.edges_s, self._middles_s, side="right") - 1).tolist()
+        columns = [candidate.schedule[name].sample(self._middles_s).tolist() for name in self.problem.links]
+        self._settings = list(zip(*columns, strict=True))
+        self._ruled = [tuple(states) for states in trace.ruled[candidate.rows_at(self._middles_s)].tolist()]
+        self.prices = self.judge.prices(self.knots_s)
+        self._rows = np.searchsorted(trace.times_s, self.knots_s).clip(0, len(trace.times_s) - 1).tolist()
+        self._full = effects.is_full(trace)
+        self.peaks_kw = {name: self.judge.peak_kw(name, trace) for name in self.problem.meters}
+        self._known: dict[Hashable, Floats] = {}
+
+    def instant(self, span: int, knot: int | None = None) -> Instant:
+        """The span between two knots, at one of them, or at its middle."""
+        if knot is None:
+            time_s, levels_m = self._middles_s[span], (self.levels_m[span] + self.levels_m[span + 1]) / 2
+        else:
+            time_s, levels_m = self.knots_s[knot] - (knot > span), self.levels_m[knot]
+        return Instant(int(time_s), levels_m, self._settings[span], self._ruled[span])
+
+    def at(self, instant: Instant, knot: int) -> Floats:
+        is_edge = self.knots_s[knot] in self.judge.edges_s
+        key = knot, instant.time_s if is_edge else 0, instant.settings, instant.ruled
+        if key not in self._known:
+            # A full tank's inlet shuts and opens in turn, so it touches its brim only every other step.
+            full = self._full[max(self._rows[knot] - 1, 0) : self._rows[knot] + 1].any(axis=0)
+            self._known[key] = self.effects.at(instant, np.flatnonzero(full).tolist())
+        return self._known[key]
+
+    def push(self, lever: int, knot: int, span: int, instead: Instant, hours: float = 0.0) -> Push:
+        """The push of spending an hour of that span, at that knot, with other settings."""
+        usual = self.instant(span, knot)
+        before, after = self.at(usual, knot), self.at(instead, knot)
+        fine = self.effects.fine(instead, after, self.peaks_kw) - self.effects.fine(usual, before, self.peaks_kw)
+        change = after - before
+        if before[self.effects.failed] or after[self.effects.failed]:
+            change, fine = np.zeros_like(change), abs(fine)
+        return Push(lever, knot, change, float(self.effects.tariff(self.prices[span]) @ change) + fine, hours)
+
+    def carry(self, pushes: list[Push], reach: Floats, clearance_m: float) -> tuple[Floats, Rows]:
+        """Each lever's cost, and the limits as rows."""
+        effects, rows = self.effects, Rows(reach)
+        tanks, identity = len(self.judge.tanks), np.eye(len(self.judge.tanks))
+        costs, shift_m = np.zeros(len(reach)), np.zeros((tanks, len(reach)))
+        drawn = np.zeros((len(self.hours), effects.source.stop - effects.source.start, len(reach)))
+        by_knot: dict[int, list[Push]] = {}
+        for push in pushes:
+            by_knot.setdefault(push.knot, []).append(push)
+            costs[push.lever] += push.cost
+        floors_m = self.judge.reserve_m(self.knots_s)
+        shifts_m = []
+        for knot in range(len(self.knots_s)):
+            span, here = min(knot, len(self.hours) - 1), by_knot.get(knot, [])
+            if knot:
+                self._limit_knot(rows, knot, shift_m, here, floors_m[knot], clearance_m)
+            shifts_m.append(shift_m.copy() if self.judge.turnover_m.any() else shift_m)
+            for push in here:
+                shift_m[:, push.lever] += push.effects[effects.rise]
+                drawn[span, :, push.lever] += push.effects[effects.source]
+            if knot == len(self.hours):
+                break
+            instant, hours = self.instant(span), self.hours[span]
+            slopes = effects.slopes(self._steps[span], instant)
+            half = np.linalg.inv(identity - slopes[effects.rise] * hours / 2)
+            middle_m = half @ shift_m
+            self._limit_span(rows, span, middle_m, slopes[effects.margin], floors_m[span], clearance_m)
+            shift_m, answer = half @ middle_m, slopes * hours
+            tariff = effects.tariff(self.prices[span])
+            costs += (tariff @ answer) @ middle_m
+            drawn[span] += answer[effects.source] @ middle_m
+            for tank, change in self._jumps(span, instant):
+                costs += (tariff @ change) * shift_m[tank]
+                drawn[span] += np.outer(change[effects.source], shift_m[tank])
+                shift_m = shift_m + np.outer(change[effects.rise], shift_m[tank])
+        rows.add_near("end", self.judge.weights.tank_end, shift_m, self.judge.end_m + clearance_m - self.levels_m[-1])
+        self._limit_turnover(rows, shifts_m, clearance_m)
+        self._limit_sources(rows, drawn)
+        return costs, rows
+
+    def _jumps(self, span: int, instant: Instant) -> list[tuple[int, Floats]]:
+        """For each metre more in a tank, what changes because it fills, or trips a control, sooner or later."""
+        effects, trace, (first, last) = self.effects, self.candidate.trace, self._rows[span : span + 2]
+        jumps = []
+        if (full := np.flatnonzero(self._full[first + 1 : last + 1].any(axis=0))).size:
+            inlets_open = effects.at(instant)
+            jumps += [(tank, effects.turning_away(instant, tank, inlets_open)) for tank in full.tolist()]
+        if last in self._ruled_rows:
+            before, after = effects.of_step(trace, last - 1), effects.of_step(trace, last)
+            for tank in self._triggering_tanks(last):
+                if abs(before[tank]) > 1e-3 and after[tank] / before[tank] > -20:
+                    jumps.append((tank, (after - before) / before[tank]))
+        return jumps
+
+    def _triggering_tanks(self, row: int) -> list[int]:
+        trace, network, tanks = self.candidate.trace, self.problem.network, self.judge.tanks
+        links = {self.effects.ruled[i] for i in np.flatnonzero(trace.ruled[row] != trace.ruled[row - 1])}
+        watched = [
+            control.node
+            for control in network.controls
+            if control.link in links and control.node in tanks
+            if abs(trace.levels_m[row, tanks.index(control.node)] - control.value) < 0.01
+        ]
+        watched += [node for rule in network.rules if links.intersection(rule.links) for node in rule.nodes]
+        return [tanks.index(node) for node in watched if node in tanks][:1]
+
+    def _limit_levels(
+        self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats, clearance_m: float
+    ) -> None:
+        judge, weights, step = self.judge, self.judge.weights, self._steps[span]
+        rows.add_near(("empty", step), weights.tank_empty, shift_m, judge.empty_m + clearance_m - band_m[0])
+        if judge.has_reserves:
+            rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + clearance_m - band_m[0])
+        if judge.topless:
+            rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + clearance_m - judge.top_m)
+
+    def _limit_knot(
+        self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats, clearance_m: float
+    ) -> None:
+        """Levels turn at switches, so a switch that moves takes its highest or lowest level along."""
+        trace, row = self.candidate.trace, self._rows[knot]
+        moving = [push for push in here if push.hours]
+        variants = [shift_m] if not moving or self.knots_s[knot] in self.judge.edges_s else []
+        if moving:
+            rise = self.effects.of_step(trace, max(row - 1, 0))[self.effects.rise]
+            for switch in {push.lever // 2 for push in moving}:
+                variants.append(shift_m.copy())
+                for push in moving:
+                    if push.lever // 2 == switch:
+                        variants[-1][:, push.lever] += push.hours * rise
+        for variant in variants:
+            self._limit_levels(rows, knot - 1, variant, (self.levels_m[knot],) * 2, floor_m, clearance_m)
+            self._limit_pressure(rows, knot - 1, variant, row - 1)
+            if row < len(trace.pressure_margin_m) and knot < len(self.hours):
+                self._limit_pressure(rows, knot, variant, row)
+
+    def _limit_pressure(self, rows: Rows, span: int, shift_m: Floats, row: int) -> None:
+        if self.problem.min_pressure_m and (margin_m := self.candidate.trace.pressure_margin_m[row]) < 1:
+            slope = self.effects.slopes(self._steps[span], self.instant(span))[self.effects.margin]
+            weight = self.judge.weights.min_pressure * max(self.hours[span] / 2, 0.05)
+            rows.add(("pressure", span), weight, slope @ shift_m, -margin_m)
+
+    def _limit_span(
+        self, rows: Rows, span: int, shift_m: Floats, pressure_slope: Floats, floor_m: Floats, clearance_m: float
+    ) -> None:
+        first, last = self._rows[span : span + 2]
+        if last - first > 1:
+            inside_m, ends_m = self.candidate.trace.levels_m[first + 1 : last], self.levels_m[span : span + 2]
+            low_m, high_m = inside_m.min(axis=0), inside_m.max(axis=0)
+            dips, crests = low_m < ends_m.min(axis=0) - _SAME_M, high_m > ends_m.max(axis=0) + _SAME_M
+            if dips.any() or crests.any():
+                band_m = np.where(dips, low_m, 1e9), np.where(crests, high_m, -1e9)
+                self._limit_levels(rows, span, shift_m, band_m, floor_m, clearance_m)
+            self._limit_pressure(
+                rows, span, shift_m, first + int(self.candidate.trace.pressure_margin_m[first:last].argmin())
+            )
+
+    def _limit_turnover(self, rows: Rows, shifts_m: list[Floats], clearance_m: float) -> None:
+        for tank in np.flatnonzero(self.judge.turnover_m).tolist():
+            levels_m = self.levels_m[:, tank]
+            row = shifts_m[levels_m.argmax()][tank] - shifts_m[levels_m.argmin()][tank]
+            short_m = self.judge.turnover_m[tank] + clearance_m - np.ptp(levels_m)
+            rows.add(("turnover", tank), self.judge.weights.tank_turnover[tank], row, short_m)
+
+    def _limit_sources(self, rows: Rows, drawn: Floats) -> None:
+        trace = self.candidate.trace
+        for name, source in self.problem.sources.items():
+            index = self.judge.sources[name]
+            for allowance in source.allowances:
+                seconds = np.diff(np.clip(trace.times_s, allowance.from_s, allowance.until_s))
+                over_m3 = np.maximum(trace.source_lps[:, index], 0) @ seconds / 1000 - allowance.volume_m3 * 0.9995
+                spans = (allowance.from_s <= self._middles_s) & (self._middles_s < allowance.until_s)
+                rows.add(
+                    (name, allowance), self.judge.weights.source_allowance, -drawn[spans, index].sum(axis=0), over_m3
+                )
