@@ -231,7 +231,7 @@ class Connection:
 
     def _received(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
         try:
-            self._on_message(Message(message.topic, message.payload, bool(message.retain)))
+            self._on_message(Message(message.topic, bytes(message.payload), bool(message.retain)))
         except Exception:
             log.exception("Could not handle a message on the %s connection", self._name)
 
