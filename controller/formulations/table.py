@@ -21,6 +21,15 @@ class Formulation:
         return self.power_degree < 2 and "quadratic" not in (self.pumps, self.pipes)
 
 
+@dataclass(frozen=True)
+class Variant:
+    """The choices that the paper makes outside its table."""
+
+    grouping: Grouping = "hierarchy"
+    free_start: bool = False  # the model picks the start levels, and each tank ends where it began
+    relaxed: bool = False  # the concave halves of (7) and (14) are dropped
+
+
 FORMULATIONS = {
     row.name: row
     for row in (

@@ -1,0 +1,62 @@
+"""What the paper's equations cannot express is refused here, by name."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.errors import InputError
+from controller.network.model import Link, Network, Tank
+from controller.network.preparation import ruled_links
+from controller.planning.problem import Problem
+
+_MOST_NAMED = 5
+_WALL_TOLERANCE = 0.005  # of a tank's working volume
+
+
+def check_scope(problem: Problem) -> None:
+    found = [f"{what} ({_listed(names)})" for what, names in _inexpressible(problem) if names]
+    if found:
+        raise InputError(
+            f"{problem.network.name}: the published formulations cannot express {'; '.join(found)}."
+            " The default formulation can."
+        )
+    if not problem.network.pumps:
+        raise InputError(f"{problem.network.name} has no pump to schedule. Give a network with at least one.")
+
+
+def conduits(network: Network) -> list[Link]:
+    """The links that only lose head: open pipes, and valves that throttle by a fixed loss coefficient."""
+    return [link for link in [*network.pipes.values(), *network.valves.values()] if link.initially_open]
+
+
+def _inexpressible(problem: Problem) -> Iterator[tuple[str, list[str]]]:
+    network, scheduled = problem.network, problem.links
+    active = [valve for valve in network.valves.values() if valve.initially_open and valve.kind != "TCV"]
+    yield "control valves", [f"{valve.kind} {valve.id}" for valve in active]
+    yield "controls or rules on links that are not scheduled", ruled_links(network, scheduled)
+    yield "scheduled pipes and valves", [name for name in scheduled if name not in network.pumps]
+    yield "variable-speed pumps", [name for name in network.pumps if _varies_speed(problem, name)]
+    yield "emitters", [junction.id for junction in network.junctions.values() if junction.has_emitter]
+    yield "pressure-driven demand", ["Demand Model PDA"] if network.pressure_driven else []
+    yield "tanks without vertical walls", [tank.id for tank in network.tanks.values() if not _is_prism(tank)]
+    yield "a tank's turnover", [name for name, limits in problem.tanks.items() if limits.turnover_m]
+    joined = {node for link in [*conduits(network), *network.pumps.values()] for node in (link.start, link.end)}
+    yield "customers behind closed links", [name for name in network.customers if name not in joined]
+
+
+def _varies_speed(problem: Problem, pump: str) -> bool:
+    if limits := problem.links.get(pump):
+        return limits.min_speed < 1 or any(window.setting not in (0, 1) for window in limits.forced)
+    return problem.network.pumps[pump].speed_pattern is not None
+
+
+def _is_prism(tank: Tank) -> bool:
+    levels = np.array([level for level, _ in tank.volume_curve if tank.min_m < level < tank.max_m])
+    straight_m3 = tank.volume_m3(tank.min_m) + tank.area_m2 * (levels - tank.min_m)
+    bulge_m3 = np.abs(np.array([tank.volume_m3(level) for level in levels]) - straight_m3)
+    return bool(bulge_m3.max(initial=0) <= _WALL_TOLERANCE * tank.area_m2 * tank.range_m)
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
