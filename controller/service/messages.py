@@ -1,12 +1,14 @@
 """The payloads on the broker. The published JSON Schemas come from these models."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from controller.site.settings import Mode
+from controller.site.values import lower_case
+
 MAX_SERIES_VALUES = 20_000
-Mode = Literal["auto", "advisory", "off"]
 
 
 def _written_out(value: Any) -> Any:
@@ -33,10 +35,6 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
-def _lower_case(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 Time = Annotated[datetime, BeforeValidator(_written_out), AfterValidator(_in_utc)]
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e9, le=1e9), BeforeValidator(_not_boolean)]
 Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
@@ -58,7 +56,7 @@ class Payload(BaseModel):
 class Reading(Payload):
     """A tank's level in metres above its floor, or a meter's flow in litres a second."""
 
-    value: Number
+    value: Annotated[float, BeforeValidator(_not_boolean)]  # NaN is passed on, as the sign of a faulty sensor
     time: MeasuredAt = None
 
     @model_validator(mode="before")
@@ -116,22 +114,25 @@ class OverrideOrder(Order):
     """Forces a pump or a valve on or off for a time, or releases it."""
 
     pump: Name = Field(description="The id of a scheduled pump, valve or pipe.")
-    action: Annotated[Literal["on", "off", "release"], BeforeValidator(_lower_case)]
+    action: Annotated[Literal["on", "off", "release"], BeforeValidator(lower_case)]
     start: Time | None = Field(None, alias="from", description="Books it for later; by default, now.")
-    until: Time | None = Field(None, description="When it ends. Required for `on` and `off`.")
+    until: Time | None = Field(None, description="When it ends; by default, after the site's `override_for`.")
     speed: Number | None = Field(None, description="For `on`, with a variable-speed pump; by default 1.")
-
-    @model_validator(mode="after")
-    def _ends(self) -> Self:
-        if self.action != "release" and self.until is None:
-            raise ValueError("`until` is missing; say when the override ends")
-        return self
+    target: Name | None = Field(None, description="For `release`: the id of the one override to release.")
 
 
 class ModeOrder(Order):
     """Changes the mode."""
 
-    mode: Annotated[Mode, BeforeValidator(_lower_case)]
+    mode: Annotated[Mode, BeforeValidator(lower_case)]
+
+
+class Heartbeat(Payload):
+    """What the daemons of one site on PostgreSQL tell each other, so that one alone commands."""
+
+    daemon: Name
+    term: int = Field(description="0 from a standby. It rises with each takeover.")
+    uptime_s: float = Field(description="When it was sent, by the sender's own stopwatch.")
 
 
 class Poll(Payload):
