@@ -1,4 +1,4 @@
-"""Turns what gateways publish, on our topics or their own, into the core's inputs; and commands into what they expect."""
+"""Turns what gateways publish, on our topics or their own, into the core's inputs; and commands into their form."""
 
 import difflib
 from collections.abc import Callable, Iterator
