@@ -33,7 +33,7 @@ def plan_with(
     if name != DEFAULT:
         from controller.formulations.published import plan_published
 
-        return plan_published(FORMULATIONS[name], problem, effort, progress, solver)
+        return plan_published(FORMULATIONS[name], problem, effort, solver)
     if solver is not None:
         raise InputError(
             "The default planner always uses HiGHS. Name a published formulation too, or leave the solver out."

@@ -95,13 +95,16 @@ def _fit_duty(
     flow = np.sum(list(flows.values()), axis=0)
     low, high = fits.flow_range(flow)
     flow_lps = (max(low, float(flow.min()) / 2), high)
-    curve = fits.fit_polynomial(flow, lift_m, 0 if formulation.pumps == "fixed_head" else 2)
-    is_set = formulation.pumps == "convex_set"
+    curves: tuple[Quadratic, ...] = (fits.fit_polynomial(flow, lift_m, 2),)
+    if formulation.pumps == "convex_set":
+        curves = fits.fit_convex_set(curves[0], flow_lps, formulation.pump_lines)
+    elif formulation.pumps == "fixed_head":
+        curves = (fits.fit_fixed_head(flow, lift_m, np.sum(list(powers.values()), axis=0)),)
     return Duty(
         link=link,
         shares={name: float(own.sum() / flow.sum()) for name, own in flows.items()},
         flow_lps=flow_lps,
-        lift_m=fits.fit_convex_set(curve, flow_lps, formulation.pump_lines) if is_set else (curve,),
+        lift_m=curves,
         power_kw={name: fits.fit_polynomial(flow, own, formulation.power_degree) for name, own in powers.items()},
     )
 

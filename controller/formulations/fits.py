@@ -27,10 +27,9 @@ class Quadratic:
         line = self.b * flow + self.c * on
         return self.a * flow**2 + line if self.a else line
 
-    def extremes(self, low: float, high: float) -> Range:
-        vertex = min(max(-self.b / (2 * self.a), low), high) if self.a else low
-        values = [self(low), self(vertex), self(high)]
-        return min(values), max(values)
+    def beyond(self, flow: float) -> "Quadratic":
+        """The same curve, against the flow in excess of this one."""
+        return Quadratic(self.a, 2 * self.a * flow + self.b, self(flow))
 
 
 @dataclass(frozen=True)
@@ -105,6 +104,12 @@ def fit_convex_set(curve: Quadratic, flow_lps: Range, count: int) -> tuple[Quadr
         flow = np.linspace(*flow_lps, _POINTS)
         return (Quadratic(0.0, *np.polyfit(flow, curve(flow), 1).tolist()),)
     return tuple(_line(ends, (curve(ends[0]), curve(ends[1]))) for ends in _pairs(np.linspace(*flow_lps, count + 1)))
+
+
+def fit_fixed_head(flow_lps: Floats, lift_m: Floats, power_kw: Floats) -> Quadratic:
+    """(9): the lift at the most efficient operating point, and the highest of those that tie."""
+    efficiency = flow_lps * lift_m / np.maximum(power_kw, 1e-9)
+    return Quadratic(0.0, 0.0, float(lift_m[efficiency >= efficiency.max() - _NARROW * abs(efficiency.max())].max()))
 
 
 def _pairs(values: Floats) -> list[Range]:

@@ -15,13 +15,23 @@ def declare(model: Any, system: System) -> None:
     duties = range(len(system.duties))
     model.on = pyo.Var(list(system.problem.network.pumps), system.steps, domain=pyo.Binary)
     model.duty_on = pyo.Var(duties, system.steps, domain=pyo.Binary)
-    model.duty_flow = pyo.Var(duties, system.steps, bounds=lambda _, k, step: (0, system.duties[k].flow_lps[1]))
+    # The flow above a duty's least. Squaring this, not the whole flow, leaves the solver a far smaller range to relax.
+    model.extra_flow = pyo.Var(duties, system.steps, bounds=lambda _, k, step: (0, _width_lps(system.duties[k])))
+
+
+def _width_lps(duty: Duty) -> float:
+    return duty.flow_lps[1] - duty.flow_lps[0]
+
+
+def _along(model: Any, system: System, k: int, step: int, curve: Quadratic) -> Any:
+    """The curve's value at the duty's flow, and zero while the duty is off."""
+    return curve.beyond(system.duties[k].flow_lps[0])(model.extra_flow[k, step], model.duty_on[k, step])
 
 
 def power_kw(model: Any, system: System, pump: str, step: int) -> Any:
     """Fixed, linear or quadratic in the flow, as the formulation was fitted."""
     duties = ((k, duty) for k, duty in enumerate(system.duties) if pump in duty.shares)
-    return sum(duty.power_kw[pump](model.duty_flow[k, step], model.duty_on[k, step]) for k, duty in duties)
+    return sum(_along(model, system, k, step, duty.power_kw[pump]) for k, duty in duties)
 
 
 def _each(system: System) -> Iterator[tuple[int, Duty, int]]:
@@ -31,15 +41,14 @@ def _each(system: System) -> Iterator[tuple[int, Duty, int]]:
 def _lift_bounds(model: Any, system: System, k: int, step: int, curve: Quadratic) -> tuple[Any, Any]:
     """The lift is at least, and at most, this curve while the duty is on. Off, the heads' own ranges are the big-M."""
     link, on = system.duties[k].link, model.duty_on[k, step]
-    excess = model.head[link.end, step] - model.head[link.start, step] - curve(model.duty_flow[k, step], on)
+    excess = model.head[link.end, step] - model.head[link.start, step] - _along(model, system, k, step, curve)
     least_drop_m, most_drop_m = system.drop_m(link)
     return excess >= -most_drop_m * (1 - on), excess <= -least_drop_m * (1 - on)
 
 
 def pump_flow_range(model: Any, system: System) -> Iterator[Any]:
     for k, duty, step in _each(system):
-        yield model.duty_flow[k, step] >= duty.flow_lps[0] * model.duty_on[k, step]
-        yield model.duty_flow[k, step] <= duty.flow_lps[1] * model.duty_on[k, step]
+        yield model.extra_flow[k, step] <= _width_lps(duty) * model.duty_on[k, step]
 
 
 def pump_quadratic(model: Any, system: System) -> Iterator[Any]:
@@ -59,19 +68,19 @@ def pump_convex_set(model: Any, system: System) -> Iterator[Any]:
 
 
 def pump_fixed_head(model: Any, system: System) -> Iterator[Any]:
-    """(9)."""
+    """(9). Head that the network cannot use is throttled: as an equality, few flows would lie within their limits."""
     if system.formulation.pumps == "fixed_head":
         for k, duty, step in _each(system):
-            yield from _lift_bounds(model, system, k, step, duty.lift_m[0])
+            yield _lift_bounds(model, system, k, step, duty.lift_m[0])[1]
 
 
 def station_duty(model: Any, system: System) -> Iterator[Any]:
     """Ties each pump's state and flow to the curves that it takes part in."""
     for pump in system.problem.network.pumps:
-        shares = {k: duty.shares[pump] for k, duty in enumerate(system.duties) if pump in duty.shares}
+        shares = {k: Quadratic(0, duty.shares[pump], 0) for k, duty in enumerate(system.duties) if pump in duty.shares}
         for step in system.steps:
             yield model.on[pump, step] == sum(model.duty_on[k, step] for k in shares)
-            yield model.flow[pump, step] == sum(share * model.duty_flow[k, step] for k, share in shares.items())
+            yield model.flow[pump, step] == sum(_along(model, system, k, step, share) for k, share in shares.items())
 
 
 def station_one_curve(model: Any, system: System) -> Iterator[Any]:

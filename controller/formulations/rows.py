@@ -9,7 +9,7 @@ class Row:
     steps: int
     grouped: bool
     seconds: float
-    status: str  # "gap reached", "time limit", "no schedule in time" or "infeasible"
+    status: str  # "gap reached", "time limit", "no schedule in time" or "infeasible"; "searched" for the default
     solver: str
     binaries: int | None = None
     gap: float | None = None

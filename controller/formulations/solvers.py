@@ -69,7 +69,7 @@ def _is_installed(driver: str) -> bool:
 
 
 def solve(model: Any, solver: str, gap: float, deadline: float) -> Outcome:
-    """Leaves the best solution, if any, in the model's variables. `deadline` is on `time.monotonic`."""
+    """Starts from the variables' values, if they have any, and leaves its best there. `deadline` is on `time.monotonic`."""
     driver = _DRIVERS.get(solver, solver)
     run = _solve_current if driver in SolverFactory else _solve_legacy
     try:
@@ -94,6 +94,12 @@ def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> tupl
     solver, is_scip = SolverFactory(driver), driver.startswith("scip")
     if solver.is_persistent():
         solver.set_instance(model)  # so that the time it takes comes out of the limit
+    wishes = {
+        "rel_gap": gap / (1 - gap) if is_scip else gap,  # SCIP measures against the bound, and others the objective
+        "warmstart_discrete_vars": all(
+            v.value is not None for v in model.component_data_objects(pyo.Var) if v.is_binary()
+        ),
+    }
     results = solver.solve(
         model,
         time_limit=_seconds_left(deadline),
@@ -101,8 +107,7 @@ def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> tupl
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
         solver_options=_SCIP_OPTIONS if is_scip else {},
-        # SCIP measures its gap against the bound, and the others against the objective.
-        **({"rel_gap": gap / (1 - gap) if is_scip else gap} if "rel_gap" in solver.config else {}),
+        **{name: value for name, value in wishes.items() if name in solver.config},
     )
     ending = results.termination_condition
     is_found = results.solution_status in (SolutionStatus.feasible, SolutionStatus.optimal)

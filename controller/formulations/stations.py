@@ -4,7 +4,7 @@ from itertools import product
 from math import prod
 
 from controller.planning.layout import lay_out
-from controller.planning.problem import Problem
+from controller.planning.problem import LinkLimits, Problem
 
 Pumps = tuple[str, ...]
 _MOST_CURVES = 16  # for one station
@@ -20,13 +20,12 @@ def twins(problem: Problem) -> list[Pumps]:
 
 
 def ranked(problem: Problem, groups: list[Pumps]) -> list[Pumps]:
-    """The groups, less those whose members' pasts leave them different freedoms: an order could cut off every plan."""
+    """The groups, less those with limits on switching: in a fixed order, their pumps could not take turns."""
     kept: list[Pumps] = []
     for group in groups:
-        limits = [problem.links[name] for name in group if name in problem.links]
-        remembers = any(each.max_starts is not None or each.min_run_s or each.min_rest_s for each in limits)
-        differ = len({each.history for each in limits}) > 1
-        kept += [(name,) for name in group] if remembers and differ else [group]
+        limits = problem.links.get(group[0], LinkLimits())
+        takes_turns = limits.max_starts is not None or limits.min_run_s or limits.min_rest_s
+        kept += [(name,) for name in group] if takes_turns else [group]
     return kept
 
 

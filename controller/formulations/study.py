@@ -9,6 +9,7 @@ import numpy as np
 from controller.errors import InputError
 from controller.formulations.choose import DEFAULT, plan_with
 from controller.formulations.coarse import on_steps
+from controller.formulations.first import first_schedule
 from controller.formulations.rows import Row
 from controller.formulations.scope import check_scope
 from controller.formulations.solution import Solution, attempt
@@ -41,6 +42,7 @@ class Settings:
     end_tolerance_m3: float = 0.0  # δV
     switch_cost: float | None = None  # Ps
     solver: str | None = None
+    cold: bool = False  # the solver gets no first schedule
 
 
 def study(network: Network, names: Sequence[str], steps: Sequence[int], settings: Settings) -> Iterator[Row]:
@@ -56,8 +58,14 @@ def study(network: Network, names: Sequence[str], steps: Sequence[int], settings
         check_scope(file_problem(network, Flags()))
     for count in steps:
         problem = day_problem(network, count, settings.end_tolerance_m3)
+        is_warm = solvers and not settings.cold
+        first = first_schedule(problem, settings.variant.free_start, settings.time_limit_s) if is_warm else None
         for name in names:
-            yield _default_row(problem, settings) if name == DEFAULT else _row(name, problem, solvers[name], settings)
+            yield (
+                _row(name, problem, solvers[name], first, settings)
+                if name in solvers
+                else _default_row(problem, settings)
+            )
 
 
 def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> Problem:
@@ -72,12 +80,12 @@ def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> 
     return replace(problem, tanks=tanks, prices=objective_prices(problem))
 
 
-def _row(name: str, problem: Problem, solver: str, settings: Settings) -> Row:
+def _row(name: str, problem: Problem, solver: str, first: Schedule | None, settings: Settings) -> Row:
     began = time.monotonic()
     switch_cost = usual_switch_cost(problem) if settings.switch_cost is None else settings.switch_cost
     problem = replace(problem, links=dict.fromkeys(problem.links, LinkLimits(start_cost=2 * switch_cost)))
     system = fit_system(problem, FORMULATIONS[name], settings.variant)
-    found = attempt(system, solver, settings.gap, began + settings.time_limit_s)
+    found = attempt(system, solver, settings.gap, began + settings.time_limit_s, first)
     outcome, solution = found.outcome, found.solution
     row = Row(
         formulation=name,
