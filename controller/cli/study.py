@@ -16,7 +16,7 @@ from rich.table import Table
 from controller.errors import InputError
 from controller.formulations.choose import NAMES, known_name
 from controller.formulations.rows import Row
-from controller.formulations.table import Variant
+from controller.formulations.table import Grouping, Variant
 
 _HEADINGS = ("Model", "Steps", "Seconds", "Gap", "Model\ncost", "EPANET\ncost", "Cost\nerror", "Flow\nerror", "Limits")
 
@@ -57,7 +57,7 @@ def command(
         print(notice, file=sys.stderr)
     if not network.has_prices:
         print(f"{network.name} has no prices, so each cost is the energy in kWh.", file=sys.stderr)
-    grouping = "none" if no_grouping else "composite" if composite else "hierarchy"
+    grouping: Grouping = "none" if no_grouping else "composite" if composite else "hierarchy"
     settings = Settings(
         gap=gap,
         time_limit_s=time_limit,

@@ -3,7 +3,7 @@
 It comes from the default planner, which is told no prices: whatever a formulation saves on the tariff is its own work.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from controller.network.schedule import Schedule
 from controller.network.series import Series
@@ -18,7 +18,13 @@ _ROOM = 0.02
 _FREE_ROOM = 0.1
 
 
-def first_schedule(problem: Problem, free_start: bool, time_limit_s: float) -> Schedule:
+@dataclass(frozen=True)
+class FirstSchedule:
+    problem: Problem  # with the start levels that it was made for
+    schedule: Schedule
+
+
+def first_schedule(problem: Problem, free_start: bool, time_limit_s: float) -> FirstSchedule:
     tanks = problem.network.tanks
     middle_m = {name: tank.min_m + tank.range_m / 2 for name, tank in tanks.items()}
     roomy = replace(
@@ -30,7 +36,8 @@ def first_schedule(problem: Problem, free_start: bool, time_limit_s: float) -> S
         switch_grid_s=problem.step_s,
         previous=None,
     )
-    return plan(roomy, Effort(min(_TIME_SHARE * time_limit_s, _MOST_SECONDS), thorough=False)).schedule
+    effort = Effort(min(_TIME_SHARE * time_limit_s, _MOST_SECONDS), thorough=False)
+    return FirstSchedule(roomy, plan(roomy, effort).schedule)
 
 
 def _with_room(problem: Problem, name: str, free_start_m: float | None) -> TankLimits:

@@ -85,7 +85,7 @@ def fit_pieces(law: LossLaw, flow_lps: Range, count: int) -> tuple[Piece, ...]:
     if knots[0] <= 0 <= knots[-1]:
         flow, weights = np.append(flow, 0.0), np.append(weights, 1e7)
     hats = np.column_stack([np.interp(flow, knots, unit) for unit in np.eye(count + 1)])
-    losses = np.linalg.lstsq(hats * weights[:, None], law(flow) * weights)[0]
+    losses = np.linalg.lstsq(hats * weights[:, None], law(flow) * weights)[0].astype(float)
     return tuple(Piece(ends, _line(ends, values)) for ends, values in zip(_pairs(knots), _pairs(losses), strict=True))
 
 

@@ -35,7 +35,7 @@ def energy_cost(model: Any, system: System) -> Any:
 
 
 def switching_cost(model: Any, system: System) -> Any:
-    """f4, with half a start's cost for each switch. For binaries |change| = 2 max(change, 0) - change, which is linear."""
+    """f4, with half a start's cost for each switch. It is linear, as |change| = 2 start - change."""
     links = system.problem.links if system.formulation.switching else {}
     return sum(
         limits.start_cost / 2 * (2 * model.start[pump, step] - rules.change(model, system, pump, step))

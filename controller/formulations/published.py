@@ -20,7 +20,7 @@ from controller.planning.verify import verify
 GAP = 0.05  # the paper's
 _TARGETS_SHARE = 0.1  # of the time limit
 _SOLVING_SHARE = 0.95  # the rest is for the replay
-_ROUND_SHARE = 0.7  # of the time left
+_ROUND_SHARE = 0.8  # of the time left
 _MOST_ROUNDS = 5
 _LEAST_ROUND_S = 1.0
 
@@ -38,14 +38,14 @@ def plan_published(formulation: Formulation, problem: Problem, effort: Effort, s
         now = time.monotonic()
         round_s = max(_ROUND_SHARE * (deadline - now), 0.0)
         found = attempt(system, solver, GAP, now + round_s, first_schedule(system.problem, False, round_s))
-        if found.solution:
-            plan, outcome = verify(problem, found.solution.schedule), found.outcome
-            plans.append(replace(plan, model_cost=outcome.objective, model_bound=outcome.bound, gap=outcome.gap))
-            if not any(violation.limit == "tank_end" for violation in plan.violations):
-                break
-            system = replace(system, problem=_aiming_higher(system.problem, plan, boldness=2**number))
-        if found.outcome.status == "infeasible" or deadline - time.monotonic() < _LEAST_ROUND_S:
+        if not found.solution:
             break
+        plan, outcome = verify(problem, found.solution.schedule), found.outcome
+        plans.append(replace(plan, model_cost=outcome.objective, model_bound=outcome.bound, gap=outcome.gap))
+        ends_short = any(violation.limit == "tank_end" for violation in plan.violations)
+        if not ends_short or deadline - time.monotonic() < _LEAST_ROUND_S:
+            break
+        system = replace(system, problem=_aiming_higher(system.problem, plan, boldness=2**number))
     if not plans:
         raise NoScheduleError(_why_none(system, found, limit_s))
     best = min(plans, key=lambda plan: (len(plan.violations), sum(violation.amount for violation in plan.violations)))

@@ -1,7 +1,7 @@
 """Builds one formulation, solves it, and reads the answer."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,17 @@ import numpy as np
 import pyomo.environ as pyo
 
 from controller.formulations.balance import level_m
+from controller.formulations.first import FirstSchedule
 from controller.formulations.model import build_model
+from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.solvers import Outcome, Status, solve
 from controller.formulations.system import System
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, Series
 
-_ANY_GAP = 0.5
-_COMPLETION_SHARE = 0.3  # of the time left
+_ANY_GAP = 0.9
+_DOUBT = 0.05  # of a pipe's flow range
+_COMPLETION_SHARE = 0.5  # of the time left
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Attempt:
     solution: Solution | None
 
 
-def attempt(system: System, solver: str, gap: float, deadline: float, first: Schedule | None = None) -> Attempt:
+def attempt(system: System, solver: str, gap: float, deadline: float, first: FirstSchedule | None = None) -> Attempt:
     """`first` is a schedule to start from, should the model accept it."""
     model = build_model(system)
     # A pump's state only repeats its duty's binary.
@@ -51,19 +54,43 @@ def attempt(system: System, solver: str, gap: float, deadline: float, first: Sch
     return Attempt(outcome, binaries, None if outcome.objective is None else _read(model, system))
 
 
-def _complete(model: Any, system: System, schedule: Schedule, solver: str, deadline: float) -> float | None:
-    """Finds flows and heads for a given schedule, and gives its objective."""
-    counted = system.ranked if system.variant.grouping != "none" else [(pump,) for pump in schedule]
-    for group in (group for group in counted if group[0] in schedule):
-        for step in system.steps:
-            running = sum(schedule[pump].at(system.edges_s[step]) > 0 for pump in group)
-            for rank, pump in enumerate(group):
-                model.on[pump, step].bounds = (int(rank < running),) * 2
-    now = time.monotonic()
-    outcome = solve(model, solver, _ANY_GAP, now + _COMPLETION_SHARE * (deadline - now))
-    for on in model.on.values():
-        on.bounds = (0, 1)
+def _complete(model: Any, system: System, first: FirstSchedule, solver: str, deadline: float) -> float | None:
+    """Finds the model's flows and heads for a given schedule, near EPANET's if it can, and gives the objective."""
+    now, schedule = time.monotonic(), _in_rank(system, first.schedule)
+    deadline = now + _COMPLETION_SHARE * (deadline - now)
+    states = [(model.on[pump, k], schedule[pump].at(system.edges_s[k])) for pump in schedule for k in system.steps]
+    flows_lps = replayed_flows_lps(first.problem, schedule, system.edges_s)
+    for held in ([*states, *_far_pieces(model, system, flows_lps)], states):
+        for binary, value in held:
+            binary.bounds = value, value
+        outcome = solve(model, solver, _ANY_GAP, deadline)
+        for binary, _ in held:
+            binary.bounds = 0, 1
+        if outcome.status != "infeasible":
+            break
     return outcome.objective
+
+
+def _in_rank(system: System, schedule: Schedule) -> Schedule:
+    """The same numbers of identical pumps, with the leaders running."""
+    ordered = {}
+    for group in (group for group in system.ranked if group[0] in schedule):
+        counts = [(time_s, sum(schedule[pump].at(time_s) > 0 for pump in group)) for time_s in system.edges_s[:-1]]
+        ordered |= {pump: Series.of((time_s, rank < n) for time_s, n in counts) for rank, pump in enumerate(group)}
+    return ordered
+
+
+def _far_pieces(model: Any, system: System, flows_lps: Floats) -> Iterator[tuple[Any, float]]:
+    """The pipes' binaries that these flows leave in no doubt, with their values."""
+    by_link = dict(zip(system.problem.network.links, flows_lps.T, strict=True))
+    for name, pipe in system.conduits.items():
+        doubt_lps = _DOUBT * (pipe.flow_lps[1] - pipe.flow_lps[0])
+        for step, flow_lps in enumerate(by_link[name]):
+            if pipe.curve and abs(flow_lps) > doubt_lps and not model.forward[name, step].fixed:
+                yield model.forward[name, step], float(flow_lps > 0)
+            for k, piece in enumerate(pipe.pieces if len(pipe.pieces) > 1 else ()):
+                if not piece.flow_lps[0] - doubt_lps <= flow_lps <= piece.flow_lps[1] + doubt_lps:
+                    yield model.piece[name, k, step], 0.0
 
 
 def _read(model: Any, system: System) -> Solution:

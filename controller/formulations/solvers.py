@@ -69,7 +69,9 @@ def _is_installed(driver: str) -> bool:
 
 
 def solve(model: Any, solver: str, gap: float, deadline: float) -> Outcome:
-    """Starts from the variables' values, if they have any, and leaves its best there. `deadline` is on `time.monotonic`."""
+    """Starts from the variables' values, if any, and leaves its best there. `deadline` is on `time.monotonic`."""
+    if time.monotonic() >= deadline:
+        return Outcome("no schedule in time")
     driver = _DRIVERS.get(solver, solver)
     run = _solve_current if driver in SolverFactory else _solve_legacy
     try:

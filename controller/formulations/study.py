@@ -9,7 +9,8 @@ import numpy as np
 from controller.errors import InputError
 from controller.formulations.choose import DEFAULT, plan_with
 from controller.formulations.coarse import on_steps
-from controller.formulations.first import first_schedule
+from controller.formulations.first import FirstSchedule, first_schedule
+from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.rows import Row
 from controller.formulations.scope import check_scope
 from controller.formulations.solution import Solution, attempt
@@ -19,10 +20,7 @@ from controller.formulations.table import FORMULATIONS, Variant
 from controller.network.conditions import DAY_S
 from controller.network.model import Network
 from controller.network.probe import Probe
-from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
-from controller.network.simulator import Simulator
-from controller.network.survey import Survey
+from controller.network.series import Floats
 from controller.planning.plan import Effort, Plan
 from controller.planning.posing import Flags, file_problem
 from controller.planning.priorities import objective_prices
@@ -80,7 +78,7 @@ def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> 
     return replace(problem, tanks=tanks, prices=objective_prices(problem))
 
 
-def _row(name: str, problem: Problem, solver: str, first: Schedule | None, settings: Settings) -> Row:
+def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, settings: Settings) -> Row:
     began = time.monotonic()
     switch_cost = usual_switch_cost(problem) if settings.switch_cost is None else settings.switch_cost
     problem = replace(problem, links=dict.fromkeys(problem.links, LinkLimits(start_cost=2 * switch_cost)))
@@ -137,19 +135,6 @@ def usual_switch_cost(problem: Problem) -> float:
         power_kw = probe.snapshot(0, middle_m, [1.0] * len(problem.links)).power_kw
     prices = [problem.prices[pump].means([0, DAY_S])[0] for pump in problem.network.pumps]
     return SWITCH_HOURS * float(np.mean(np.abs(power_kw * prices)))
-
-
-def replayed_flows_lps(problem: Problem, schedule: Schedule, edges_s: Sequence[int]) -> Floats:
-    """Every link's mean flow in each step. EPANET cuts a step short where a tank fills or empties."""
-    with Simulator(problem.network, problem.conditions, problem.links) as simulator:
-        trace = simulator.replay(schedule)
-    times_s = trace.times_s[:-1].tolist() or [0]
-    with Survey(problem.network, problem.conditions, problem.links) as survey:
-        flows = [
-            survey.state(time_s, levels_m.tolist(), [schedule[pump].at(time_s) for pump in problem.links]).flow_lps
-            for time_s, levels_m in zip(times_s, trace.levels_m, strict=False)
-        ]
-    return np.column_stack([Series(tuple(times_s), tuple(link)).means(edges_s) for link in np.array(flows).T])
 
 
 def relative_error(modelled: Floats, true: Floats) -> float | None:

@@ -158,8 +158,7 @@ def test_limits_that_cannot_hold_say_so():
         planned(day(links={"P1": LinkLimits(forced=(Forced(0, 24 * HOUR, 0),))}))
 
 
-def test_running_out_of_time_says_so(monkeypatch):
-    monkeypatch.setattr(solvers, "_LEAST_TIME_S", 0.0)
+def test_running_out_of_time_says_so():
     with pytest.raises(NoScheduleError, match=r"found no schedule in 0\.001 s"):
         plan_with("4", day(2, step_s=1800), Effort(time_limit_s=0.001))
 

@@ -10,8 +10,10 @@ import pytest
 from benchmarks.loops import loop_network
 from controller.formulations import solution
 from controller.formulations.coarse import on_steps
+from controller.formulations.first import FirstSchedule
+from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.solvers import Outcome
-from controller.formulations.study import Settings, day_problem, relative_error, replayed_flows_lps, study
+from controller.formulations.study import Settings, day_problem, relative_error, study
 from controller.formulations.system import fit_system
 from controller.formulations.table import FORMULATIONS, Variant
 from controller.network.reader import parse_network, read_network
@@ -97,7 +99,9 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 
     monkeypatch.setattr(solution, "solve", only_completes)
     system, dear = fit_system(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant()), (1, 0, 1, 0, 1, 0)
-    found = solution.attempt(system, "highs", 0, time.monotonic() + 300, schedule_of(dear))
+    found = solution.attempt(
+        system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(dear))
+    )
     assert found.solution.schedule == schedule_of(dear)
     assert (found.outcome.status, found.outcome.bound) == ("time limit", 30)
     assert found.outcome.objective == pytest.approx(run_day(dear)[1], rel=0.01)
@@ -106,7 +110,9 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 @pytest.mark.parametrize("first", [(1, 0, 1, 0, 1, 0), (0,) * 6])
 def test_a_dear_or_impossible_first_schedule_does_not_bind(first):
     system = fit_system(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant())
-    found = solution.attempt(system, "highs", 0, time.monotonic() + 300, schedule_of(first))
+    found = solution.attempt(
+        system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(first))
+    )
     assert found.solution.schedule == schedule_of(DAY)
 
 
