@@ -48,7 +48,8 @@ class Probe(Rig):
         self._first_ruled = self.ruled_states()
         for control in range(1, api.getcount(Code.EN_CONTROLCOUNT) + 1):
             api.setcontrolenabled(control, 0)
-        self._file_accuracy = api.getoption(Code.EN_ACCURACY)
+        self._file_accuracy: float = api.getoption(Code.EN_ACCURACY)
+        self._accuracy = _ACCURACY
         api.setoption(Code.EN_ACCURACY, _ACCURACY)
         api.setoption(Code.EN_TRIALS, min(api.getoption(Code.EN_TRIALS), _TRIALS))
 
@@ -56,21 +57,27 @@ class Probe(Rig):
         self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None
     ) -> bool:
         """Leaves the answer to be read from the rig, and says whether EPANET found one."""
-        for accuracy in (None, self._file_accuracy):
-            if accuracy:
-                # Starting from the last answer is quick, but now and then leaves valves hunting.
-                self.project.api.initH(Code.EN_INITFLOW)
-                self.project.api.setoption(Code.EN_ACCURACY, accuracy)
-            epanet.EN_settimeparam(self._handle, Code.EN_HTIME, int(time_s))
-            self.set_levels(levels_m)
-            self.set_links(settings)
-            self.set_ruled(self._first_ruled if ruled is None else ruled)
-            code = epanet.EN_runH(self._handle)[0]
-            if accuracy:
-                self.project.api.setoption(Code.EN_ACCURACY, _ACCURACY)
-            if code < FIRST_ERROR and code != _UNBALANCED:
-                return True
-        return False
+        if self._run(time_s, levels_m, settings, ruled):
+            return True
+        # Starting from the last answer is quick, but now and then leaves valves hunting.
+        api = self.project.api
+        api.initH(Code.EN_INITFLOW)
+        api.setoption(Code.EN_ACCURACY, self._file_accuracy)
+        solved = self._run(time_s, levels_m, settings, ruled)
+        # Some networks never reach a fine accuracy, and would spend every trial on it each time.
+        self._accuracy = min(self._accuracy * (1.5 if solved else 1), max(self._file_accuracy, _ACCURACY))
+        api.setoption(Code.EN_ACCURACY, self._accuracy)
+        return solved
+
+    def _run(
+        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None
+    ) -> bool:
+        epanet.EN_settimeparam(self._handle, Code.EN_HTIME, int(time_s))
+        self.set_levels(levels_m)
+        self.set_links(settings)
+        self.set_ruled(self._first_ruled if ruled is None else ruled)
+        code: int = epanet.EN_runH(self._handle)[0]
+        return code < FIRST_ERROR and code != _UNBALANCED
 
     def snapshot(
         self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None

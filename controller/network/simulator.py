@@ -80,7 +80,7 @@ class Simulator(Rig):
                 epanet.EN_addcontrol(handle, Code.EN_TIMER, link, setting, 0, time_s)
         self._controls = self._own_controls + len(times_s) * len(self.scheduled)
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
         handle = self._handle
         epanet.EN_settimeparam(handle, Code.EN_REPORTSTEP, self._report_step_s - self._report_phase_s)
         epanet.EN_initH(handle, Code.EN_INITFLOW)
@@ -93,7 +93,7 @@ class Simulator(Rig):
         A tank at its limit can make EPANET crawl in one-second steps.
         """
         self.impose(schedule)
-        self._restart()
+        self.restart()
         handle, horizon_s = self._handle, self.conditions.horizon_s
         times: list[int] = []
         levels: list[list[float]] = []

@@ -14,6 +14,7 @@ from controller.network.simulator import Simulator, Trace, is_outside
 from controller.planning.judge import Judge, Verdict
 from controller.planning.layout import Ints
 
+_PATIENCE_S = 120
 _CRAWL = 6  # a replay that takes this many times the usual is given up
 
 
@@ -35,6 +36,10 @@ class Candidate:
     def rows_at(self, times_s: Ints | Floats) -> Ints:
         rows = np.searchsorted(self.trace.times_s, times_s, side="right") - 1
         return rows.clip(0, len(self.trace.times_s) - 2)
+
+
+def best_of(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.verdict.rank)
 
 
 class Evaluator:
@@ -88,6 +93,14 @@ class Evaluator:
             self.best = candidate
             self._on_better(candidate)
         return candidate
+
+    def exact_trace(self, candidate: Candidate, is_patient: bool) -> Trace:
+        """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in, and shows that breach."""
+        if candidate.is_exact and candidate.trace.complete:
+            return candidate.trace
+        deadline = self.deadline + _PATIENCE_S * is_patient
+        trace = self.exact.replay(candidate.schedule, deadline)
+        return trace if trace.complete or time.monotonic() < deadline else candidate.trace
 
     def _patience(self) -> float:
         now = time.monotonic()

@@ -12,7 +12,7 @@ from controller.planning.effects import Effects
 from controller.planning.highs import Compiled, Solution
 from controller.planning.layout import Layout
 from controller.planning.response import Response
-from controller.planning.runs import Rungs, runs_from_shares, rungs_of
+from controller.planning.runs import Rungs, rungs_of, runs_from_shares
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from controller.network.series import Floats
 
 _HAS_SOLUTION = 2
-_TINY = 1e-9  # HiGHS warns of smaller coefficients
+_TINY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,13 @@ class Programme:
         nodes: int | None = None,
         start: Floats | None = None,
         seed: int = 0,
+        presolve: bool = True,
     ) -> Solution | None:
         """The best solution found in that time, if any was."""
         is_mixed = integers is not None and bool((integers & (self.lower < self.upper)).any())
         solver = highspy.Highs()
         options: dict[str, Any] = {"output_flag": False, "threads": 1, "time_limit": max(seconds, 0.01)}
+        options["presolve"] = "on" if presolve else "off"
         if is_mixed:
             options |= {"mip_rel_gap": gap, "random_seed": seed, "mip_max_nodes": nodes or 2**30}
             options |= {"mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False}

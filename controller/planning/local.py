@@ -15,6 +15,7 @@ from controller.planning.effects import Effects, Instant
 from controller.planning.evaluation import Candidate
 
 _SAME_M = 1e-5
+_OVERSHOOT = 0.005  # of its range; enough for a tank to begin or cease to fill, which the next model then sees
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Push:
     knot: int
     effects: Floats
     cost: float
+    fine: float  # the part of the cost that is for breaking limits
     hours: float = 0.0  # by which it moves the knot, for a switch
 
 
@@ -72,7 +74,7 @@ class LocalModel:
         self.hours = np.diff(self.knots_s) / 3600
         self.levels_m = candidate.levels_at(self.knots_s)
         self._middles_s = (self.knots_s[:-1] + self.knots_s[1:]) // 2
-        self._steps = (np.searchsorted(self.judge.edges_s, self._middles_s, side="right") - 1).tolist()
+        self.steps = (np.searchsorted(self.judge.edges_s, self._middles_s, side="right") - 1).tolist()
         columns = [candidate.schedule[name].sample(self._middles_s).tolist() for name in self.problem.links]
         self._settings = list(zip(*columns, strict=True))
         self._ruled = [tuple(states) for states in trace.ruled[candidate.rows_at(self._middles_s)].tolist()]
@@ -81,6 +83,8 @@ class LocalModel:
         self._full = effects.is_full(trace)
         self.peaks_kw = {name: self.judge.peak_kw(name, trace) for name in self.problem.meters}
         self._known: dict[Hashable, Floats] = {}
+        self._episodes: dict[int, tuple[Floats, float]] = {}  # for each tank now full: the shift absorbed, and its room
+        self._ceiling_m = np.minimum(self.judge.top_m, effects.brim_m + _OVERSHOOT * effects.range_m)
 
     def instant(self, span: int, knot: int | None = None) -> Instant:
         """The span between two knots, at one of them, or at its middle."""
@@ -91,23 +95,22 @@ class LocalModel:
         return Instant(int(time_s), levels_m, self._settings[span], self._ruled[span])
 
     def at(self, instant: Instant, knot: int) -> Floats:
-        is_edge = self.knots_s[knot] in self.judge.edges_s
-        key = knot, instant.time_s if is_edge else 0, instant.settings, instant.ruled
+        is_alike = self.knots_s[knot] not in self.judge.edges_s and abs(instant.time_s - self.knots_s[knot]) < 2
+        key = knot, -1 if is_alike else instant.time_s, instant.settings, instant.ruled
         if key not in self._known:
             # A full tank's inlet shuts and opens in turn, so it touches its brim only every other step.
             full = self._full[max(self._rows[knot] - 1, 0) : self._rows[knot] + 1].any(axis=0)
             self._known[key] = self.effects.at(instant, np.flatnonzero(full).tolist())
         return self._known[key]
 
-    def push(self, lever: int, knot: int, span: int, instead: Instant, hours: float = 0.0) -> Push:
+    def push(self, lever: int, knot: int, span: int, usual: Instant, instead: Instant, hours: float = 0.0) -> Push:
         """The push of spending an hour of that span, at that knot, with other settings."""
-        usual = self.instant(span, knot)
         before, after = self.at(usual, knot), self.at(instead, knot)
         fine = self.effects.fine(instead, after, self.peaks_kw) - self.effects.fine(usual, before, self.peaks_kw)
         change = after - before
         if before[self.effects.failed] or after[self.effects.failed]:
             change, fine = np.zeros_like(change), abs(fine)
-        return Push(lever, knot, change, float(self.effects.tariff(self.prices[span]) @ change) + fine, hours)
+        return Push(lever, knot, change, float(self.effects.tariff(self.prices[span]) @ change) + fine, fine, hours)
 
     def carry(self, pushes: list[Push], reach: Floats, clearance_m: float) -> tuple[Floats, Rows]:
         """Each lever's cost, and the limits as rows."""
@@ -132,7 +135,7 @@ class LocalModel:
             if knot == len(self.hours):
                 break
             instant, hours = self.instant(span), self.hours[span]
-            slopes = effects.slopes(self._steps[span], instant)
+            slopes = effects.slopes(self.steps[span], instant)
             half = np.linalg.inv(identity - slopes[effects.rise] * hours / 2)
             middle_m = half @ shift_m
             self._limit_span(rows, span, middle_m, slopes[effects.margin], floors_m[span], clearance_m)
@@ -140,7 +143,7 @@ class LocalModel:
             tariff = effects.tariff(self.prices[span])
             costs += (tariff @ answer) @ middle_m
             drawn[span] += answer[effects.source] @ middle_m
-            for tank, change in self._jumps(span, instant):
+            for tank, change in self._fillings(rows, span, instant, shift_m) + self._trippings(span):
                 costs += (tariff @ change) * shift_m[tank]
                 drawn[span] += np.outer(change[effects.source], shift_m[tank])
                 shift_m = shift_m + np.outer(change[effects.rise], shift_m[tank])
@@ -149,13 +152,25 @@ class LocalModel:
         self._limit_sources(rows, drawn)
         return costs, rows
 
-    def _jumps(self, span: int, instant: Instant) -> list[tuple[int, Floats]]:
-        """For each metre more in a tank, what changes because it fills, or trips a control, sooner or later."""
-        effects, trace, (first, last) = self.effects, self.candidate.trace, self._rows[span : span + 2]
-        jumps = []
-        if (full := np.flatnonzero(self._full[first + 1 : last + 1].any(axis=0))).size:
-            inlets_open = effects.at(instant)
-            jumps += [(tank, effects.turning_away(instant, tank, inlets_open)) for tank in full.tolist()]
+    def _fillings(self, rows: Rows, span: int, instant: Instant, shift_m: Floats) -> list[tuple[int, Floats]]:
+        """For each metre more in a tank, what changes because it fills sooner. That holds only while it still fills."""
+        effects, (first, last), jumps = self.effects, self._rows[span : span + 2], []
+        full = np.flatnonzero(self._full[first + 1 : last + 1].any(axis=0)).tolist()
+        inlets_open = effects.at(instant) if full else shift_m
+        for tank in full:
+            jumps.append((tank, effects.turning_away(instant, tank, inlets_open)))
+            refused_m = inlets_open[tank] * self.hours[span] - np.diff(self.levels_m[span : span + 2, tank])[0]
+            absorbed, spare_m = self._episodes.get(tank, (0.0, _OVERSHOOT * effects.range_m[tank]))
+            self._episodes[tank] = absorbed + shift_m[tank], spare_m + max(refused_m, 0)
+        for tank in list(self._episodes):
+            if span + 1 == len(self.hours) or not self._full[last - 1 : last + 2, tank].any():
+                absorbed, spare_m = self._episodes.pop(tank)
+                rows.add(("fills", tank, span), self.judge.weights.tank_end[tank] / 2, absorbed, -spare_m)
+        return jumps
+
+    def _trippings(self, span: int) -> list[tuple[int, Floats]]:
+        """For each metre more in a tank, what changes because it trips one of the file's controls at another time."""
+        effects, trace, last, jumps = self.effects, self.candidate.trace, self._rows[span + 1], []
         if last in self._ruled_rows:
             before, after = effects.of_step(trace, last - 1), effects.of_step(trace, last)
             for tank in self._triggering_tanks(last):
@@ -178,27 +193,31 @@ class LocalModel:
     def _limit_levels(
         self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats, clearance_m: float
     ) -> None:
-        judge, weights, step = self.judge, self.judge.weights, self._steps[span]
+        judge, weights, step = self.judge, self.judge.weights, self.steps[span]
         rows.add_near(("empty", step), weights.tank_empty, shift_m, judge.empty_m + clearance_m - band_m[0])
         if judge.has_reserves:
             rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + clearance_m - band_m[0])
-        if judge.topless:
-            rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + clearance_m - judge.top_m)
+        first, last = self._rows[span : span + 2]
+        ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m)
+        rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + clearance_m - ceiling_m)
 
     def _limit_knot(
         self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats, clearance_m: float
     ) -> None:
         """Levels turn at switches, so a switch that moves takes its highest or lowest level along."""
-        trace, row = self.candidate.trace, self._rows[knot]
-        moving = [push for push in here if push.hours]
-        variants = [shift_m] if not moving or self.knots_s[knot] in self.judge.edges_s else []
-        if moving:
-            rise = self.effects.of_step(trace, max(row - 1, 0))[self.effects.rise]
-            for switch in {push.lever // 2 for push in moving}:
-                variants.append(shift_m.copy())
-                for push in moving:
-                    if push.lever // 2 == switch:
-                        variants[-1][:, push.lever] += push.hours * rise
+        effects, trace, row = self.effects, self.candidate.trace, self._rows[knot]
+        at_knot_m = shift_m.copy()
+        variants = [at_knot_m]
+        if moving := [push for push in here if push.hours]:
+            before, after = (
+                effects.of_step(trace, min(max(r, 0), len(trace.hours) - 1))[effects.rise] for r in (row - 1, row)
+            )
+            for push in sorted(moving, key=lambda push: push.hours):
+                change = push.effects[effects.rise]
+                variants.append((shift_m if push.hours < 0 else at_knot_m).copy())
+                variants[-1][:, push.lever] += -before if push.hours < 0 else after + change
+                if push.hours < 0:
+                    at_knot_m[:, push.lever] += change
         for variant in variants:
             self._limit_levels(rows, knot - 1, variant, (self.levels_m[knot],) * 2, floor_m, clearance_m)
             self._limit_pressure(rows, knot - 1, variant, row - 1)
@@ -207,7 +226,7 @@ class LocalModel:
 
     def _limit_pressure(self, rows: Rows, span: int, shift_m: Floats, row: int) -> None:
         if self.problem.min_pressure_m and (margin_m := self.candidate.trace.pressure_margin_m[row]) < 1:
-            slope = self.effects.slopes(self._steps[span], self.instant(span))[self.effects.margin]
+            slope = self.effects.slopes(self.steps[span], self.instant(span))[self.effects.margin]
             weight = self.judge.weights.min_pressure * max(self.hours[span] / 2, 0.05)
             rows.add(("pressure", span), weight, slope @ shift_m, -margin_m)
 

@@ -73,6 +73,16 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class Progress:
+    """The best schedule so far."""
+
+    seconds: float
+    cost: float
+    energy_kwh: float
+    feasible: bool
+
+
+@dataclass(frozen=True)
 class Effort:
     time_limit_s: float = 30.0
     processes: int = 1  # above 1, the planner starts children, so the caller must not be a daemonic process

@@ -2,26 +2,61 @@
 
 import contextlib
 import time
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from controller.planning.evaluation import Evaluator, OutOfTime
+from controller.planning.evaluation import Candidate, Evaluator, OutOfTime
 from controller.planning.judge import Judge
 from controller.planning.layout import lay_out
-from controller.planning.plan import Effort, Plan
+from controller.planning.plan import Effort, Plan, Progress
 from controller.planning.problem import Problem
 from controller.planning.search import Search
 from controller.planning.targets import with_end_targets
-from controller.planning.verify import verify
+from controller.planning.team import Team
+from controller.planning.verify import plan_from_replay, verify
+
+_DEFAULT_EFFORT = Effort()
 
 
-def plan(problem: Problem, effort: Effort = Effort(), progress=None) -> Plan:
+def plan(
+    problem: Problem,
+    effort: Effort = _DEFAULT_EFFORT,
+    progress: Callable[[Progress], None] | None = None,
+    without: Collection[str] = (),
+) -> Plan:
+    """Always answers. Where the limits cannot all be kept, the plan is the least bad, and lists what it breaks."""
     began = time.monotonic()
     layout = lay_out(problem)
-    problem = with_end_targets(layout, effort.time_limit_s)
-    evaluator = Evaluator(Judge(problem), began + effort.time_limit_s, lambda candidate: None)
-    search = Search(replace(layout, problem=problem), evaluator, effort.seed)
-    with contextlib.suppress(OutOfTime):
-        search.start()
-        if evaluator.best.verdict.violations:
-            search.near(evaluator.best, 1, 0.5)
-    return replace(verify(problem, evaluator.best.schedule), seconds=time.monotonic() - began)
+    problem = with_end_targets(layout, effort.time_limit_s / 3)
+    layout = replace(layout, problem=problem)
+    if not problem.links:
+        return replace(verify(problem, {}), seconds=time.monotonic() - began)
+    feasible_at: list[float] = []
+
+    def on_better(candidate: Candidate) -> None:
+        verdict, seconds = candidate.verdict, time.monotonic() - began
+        if not verdict.violations:
+            feasible_at.append(seconds)
+        if progress:
+            progress(Progress(seconds, verdict.cost, verdict.energy_kwh, not verdict.violations))
+
+    deadline = began + 0.98 * effort.time_limit_s
+    helpers = effort.processes - 1 if effort.thorough else 0
+    with (
+        Team(layout, deadline, effort.seed, without, helpers) as team,
+        contextlib.closing(Evaluator(Judge(problem), deadline, on_better)) as evaluator,
+        contextlib.closing(Search(layout, evaluator, effort.seed, without)) as search,
+    ):
+        with contextlib.suppress(OutOfTime):
+            search.begin()
+            if effort.thorough:
+                search.explore(lambda: team.exchange(evaluator))
+            else:
+                search.settle()
+        evaluator.deadline = time.monotonic() + max(effort.time_limit_s / 4, 2)
+        with contextlib.suppress(OutOfTime):
+            team.exchange(evaluator)
+        best = evaluator.best
+        assert best is not None
+        found = plan_from_replay(evaluator.judge, best.schedule, evaluator.exact_trace(best, effort.thorough))
+    return replace(found, seconds=time.monotonic() - began, first_seconds=min(feasible_at, default=None))

@@ -1,54 +1,190 @@
 """One process's search: a first schedule at once, then better ones until the time is up."""
 
+import math
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import Floats
+from controller.planning.beam import Beam, suits_beam
 from controller.planning.effects import Effects
-from controller.planning.evaluation import Candidate, Evaluator
+from controller.planning.evaluation import Candidate, Evaluator, best_of
 from controller.planning.fitted import FittedModel, Relaxation
+from controller.planning.kicks import kicked
 from controller.planning.layout import Layout
-from controller.planning.polish import polish
+from controller.planning.polish import Polisher
 from controller.planning.response import fit_response
-from controller.planning.runs import rungs_of, schedule_of, within_limits
-from controller.planning.switching import obeying
+from controller.planning.runs import Rungs, rungs_of, schedule_of, within_limits
+from controller.planning.seeds import last_plan, own_controls
+
+_COARSE_GRID_S = 900
+_FREE_BINARIES = 80  # in one MILP solve
+_NODES = 200
+_WANDER = 0.003  # the search may move on to a schedule this much dearer than the best
+_WORTHWHILE = 0.001
+
+
+@dataclass
+class _Stage:
+    run: Callable[[], Candidate | None]
+    share: float
+    seconds: float = 0.0
 
 
 class Search:
-    def __init__(self, layout: Layout, evaluator: Evaluator, seed: int) -> None:
-        self.layout, self.evaluator, self.dice = layout, evaluator, random.Random(seed)
-        self.effects = Effects(evaluator.judge)
-        self.relaxation: Relaxation | None = None
-        self.model_cost = self.model_bound = None
-
-    def fit(self, about):
-        response = fit_response(self.layout, self.effects, about, self.evaluator.check_time)
-        return FittedModel(self.layout, self.effects, response)
-
-    def polished(self, schedule, **k):
-        return polish(self.effects, self.evaluator, self.evaluator.evaluate(schedule), self.dice, **k)
-
-    def rounded(self, about, dice=None):
-        self.relaxation = self.fit(about).relax(max(self.evaluator.seconds_left, 5))
-        return self.polished(schedule_of(self.layout, within_limits(self.layout, self.relaxation.rungs, dice)))
-
-    def near(self, about, free_share, seconds):
-        model = self.fit(about)
-        rungs, edges = model.binaries
-        free = np.zeros((rungs, edges), bool)
-        free[self.dice.sample(range(rungs), max(1, round(rungs * free_share)))] = True
-        found = model.solve_near(
-            about.schedule, free, min(seconds, self.evaluator.seconds_left), 300, self.dice.randrange(10**6)
+    def __init__(self, layout: Layout, evaluator: Evaluator, seed: int, without: Collection[str] = ()) -> None:
+        """`without` names stages to leave out, to measure what they add."""
+        self._layout, self._evaluator, self._dice, self._without = layout, evaluator, random.Random(seed), without
+        self._effects = Effects(evaluator.judge)
+        self._polisher = Polisher(layout, self._effects, evaluator, self._dice)
+        self._budget_s = evaluator.seconds_left
+        self._has_speeds = any(limits.min_speed < 1 for limits in layout.problem.links.values())
+        self._fitted: tuple[Candidate, FittedModel] | None = None
+        self._relaxation: Relaxation | None = None
+        self._beam: Beam | None = None
+        self._beam_width, self._beam_seconds = 50, 0.0
+        self._current = evaluator.evaluate(
+            last_plan(layout) or own_controls(layout, time.monotonic() + max(self._budget_s / 10, 0.5))
         )
-        if found:
-            self.model_cost = found[1].objective
-            return self.polished(schedule_of(self.layout, found[0]))
-        return about
+        self.model_cost: float | None = None
+        self.model_bound: float | None = None
 
-    def start(self):
-        problem = self.layout.problem
-        return self.rounded(np.array([problem.start_level_m(name) for name in problem.network.tanks]))
+    def close(self) -> None:
+        self._effects.close()
+        if self._beam:
+            self._beam.close()
+
+    @property
+    def _best(self) -> Candidate:
+        return self._evaluator.best or self._current
+
+    def begin(self, varied: bool = False) -> None:
+        """Reaches a good schedule by the shortest way."""
+        problem = self._layout.problem
+        if problem.previous:
+            self._improved(self._current, trust_s=900)
+        else:
+            tanks = problem.network.tanks.values()
+            self._rounded(
+                np.array([(problem.start_level_m(tank.id) + tank.min_m + tank.range_m / 2) / 2 for tank in tanks]),
+                self._dice if varied else None,
+            )
+        self._current = self._best
+
+    def settle(self) -> None:
+        """Goes on only while a round of the stages gains something."""
+        while True:
+            before = self._best.verdict
+            for stage in (self._round_again, self._solve_near):
+                self._current = self._best
+                stage()
+            if before.merit - self._best.verdict.merit < 10 * _WORTHWHILE * abs(before.objective) and (
+                not self._best.verdict.violations or self._best.verdict.penalty > 0.9 * before.penalty
+            ):
+                return
+
+    def explore(self, exchange: Callable[[], None]) -> None:
+        """Shares the time among the stages, favouring those that find something, until `OutOfTime` is raised."""
+        is_coarse = self._layout.problem.switch_grid_s >= _COARSE_GRID_S
+        stages = {
+            "rounding": _Stage(self._round_again, 0.6),
+            "milp": _Stage(self._solve_near, 1),
+            "kicks": _Stage(self._kick, 1),
+        }
+        if is_coarse and suits_beam(self._layout):
+            stages = {"beam": _Stage(self._sweep, 20), **stages}
+        chosen = [stage for name, stage in stages.items() if name not in self._without]
+        while True:
+            self._evaluator.check_time()
+            exchange()
+            stage, before, began = min(chosen, key=lambda stage: stage.seconds), self._best.verdict, time.monotonic()
+            found = stage.run()
+            gain = (before.merit - self._best.verdict.merit) / (abs(before.objective) + 1e-9)
+            stage.seconds += (time.monotonic() - began) / stage.share / (4 if gain > _WORTHWHILE / 5 else 1)
+            limit = self._best.verdict.merit + _WANDER * abs(self._best.verdict.objective)
+            if found and found.verdict.merit <= limit:
+                self._current = found
+            elif self._current.verdict.merit > limit or self._dice.random() < 0.3:
+                self._current = self._best
+
+    def _improved(self, candidate: Candidate, trust_s: int = 1800) -> Candidate:
+        if "polish" in self._without:
+            return candidate
+        if self._has_speeds:
+            # Speeds are the finer lever, and are worth setting only once the runs are about right.
+            candidate = self._polisher.polish(candidate, trust_s, with_speeds=False, may_give_up=False)
+            return self._polisher.polish(candidate, 1800, with_speeds=True)
+        return self._polisher.polish(candidate, trust_s)
+
+    def _tried(self, rungs: Rungs) -> Candidate:
+        return self._improved(self._evaluator.evaluate(schedule_of(self._layout, rungs)))
+
+    def _model(self, about: Candidate | Floats) -> FittedModel:
+        if self._fitted and self._fitted[0] is about:
+            return self._fitted[1]
+        response = fit_response(self._layout, self._effects, about, self._evaluator.check_time)
+        model = FittedModel(self._layout, self._effects, response)
+        if isinstance(about, Candidate):
+            self._fitted = about, model
+        return model
+
+    def _rounded(self, about: Candidate | Floats, dice: random.Random | None = None) -> Candidate | None:
+        relaxation = self._model(about).relax(self._evaluator.seconds_left)
+        if relaxation is None:
+            return None
+        self._relaxation = relaxation
+        return self._tried(within_limits(self._layout, relaxation.rungs, dice))
+
+    def _round_again(self) -> Candidate | None:
+        return self._rounded(self._current, self._dice)
+
+    def _solve_near(self) -> Candidate | None:
+        model = self._model(self._current)
+        seconds = min(self._evaluator.seconds_left / 2, max(self._budget_s / 20, 0.5))
+        found = model.solve_near(
+            self._current.schedule, self._neighbourhood(*model.binaries), seconds, _NODES, self._dice.randrange(10**6)
+        )
+        if found is None:
+            return None
+        self.model_cost = found[1].objective
+        return self._tried(found[0])
+
+    def _neighbourhood(self, rungs: int, edges: int) -> NDArray[np.bool_]:
+        """Some groups' binaries over the whole horizon, or everyone's over part of it."""
+        layout, dice, free = self._layout, self._dice, np.zeros((rungs, edges), dtype=bool)
+        if rungs * edges <= _FREE_BINARIES:
+            return ~free
+        unit_of = [unit for unit, members in enumerate(layout.units) for _ in members]
+        span = (
+            edges if edges <= _FREE_BINARIES / 2 and dice.random() < 0.6 else max(_FREE_BINARIES // rungs, edges // 4)
+        )
+        window = (dice.randrange(edges) + np.arange(min(span, edges))) % edges
+        for group in dice.sample(layout.groups, len(layout.groups)):
+            for unit in dice.sample(group.units, len(group.units)):
+                if free.sum() + len(window) / 2 < _FREE_BINARIES:
+                    free[np.ix_(np.equal(unit_of, unit), window)] = True
+        return free
+
+    def _kick(self) -> Candidate:
+        return self._tried(kicked(self._layout, rungs_of(self._layout, self._current.schedule), self._dice))
+
+    def _sweep(self) -> Candidate | None:
+        if self._beam is None:
+            relaxation = self._model(self._best).relax(self._evaluator.seconds_left) or self._relaxation
+            if relaxation is None:
+                return None
+            scale = abs(self._best.verdict.objective) + 1e-9
+            self._beam = Beam(
+                self._layout, self._evaluator.judge, relaxation.water_values, scale, self._evaluator.check_time
+            )
+        # Each sweep is twice as wide as the last, as far as the time left allows.
+        growth = min(2.0, 0.8 * self._evaluator.seconds_left / max(self._beam_seconds, 1e-3))
+        self._beam_width, began = min(max(int(self._beam_width * growth), 20), 5000), time.monotonic()
+        schedules: list[Schedule] = self._beam.search(self._beam_width, math.exp(self._dice.uniform(-7.2, -6)))
+        self._beam_seconds = time.monotonic() - began
+        return self._improved(best_of(*map(self._evaluator.evaluate, schedules))) if schedules else None

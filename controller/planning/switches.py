@@ -20,6 +20,7 @@ class Switch:
     after: float
     earliest_s: int
     latest_s: int
+    is_opening: bool  # one of a pair that opens a new run or rest
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,8 @@ def find_switches(
         found += _spare_switches(problem, moves, limits, openings_s, dice)
         for time_s, before, after, earliest_s, latest_s in sorted(found, key=lambda switch: (switch[0], switch[3])):
             free_from_s, free_until_s = _freedom(limits, time_s, before, after, problem.horizon_s)
-            switches.append(
-                Switch(link, time_s, before, after, max(earliest_s, free_from_s), min(latest_s, free_until_s))
-            )
+            room_s = max(earliest_s, free_from_s), min(latest_s, free_until_s)
+            switches.append(Switch(link, time_s, before, after, *room_s, latest_s - earliest_s < problem.horizon_s))
         spacings += _spacings(problem, limits, switches, first)
     return switches, spacings
 

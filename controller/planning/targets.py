@@ -9,8 +9,8 @@ from controller.planning.effects import Effects
 from controller.planning.fitted import FittedModel
 from controller.planning.judge import Judge
 from controller.planning.layout import Layout, step_edges_s
-from controller.planning.response import fit_response
 from controller.planning.problem import Problem
+from controller.planning.response import fit_response
 
 # The repeating day ignores start limits, so it can hold a tank at a limit in a way that real pumps cannot.
 _INSET = 0.08  # of the usable range

@@ -1,0 +1,97 @@
+"""The local model's best move, in whole points of the switching grid."""
+
+import random
+
+import numpy as np
+
+from controller.network.series import Floats
+from controller.planning.highs import Programme
+from controller.planning.layout import Ints
+from controller.planning.local import Rows
+
+_PAIRED = 12  # the most promising single moves, which are tried with every second move
+_MOST_DESCENTS = 60
+_MOST_SOLVES = 7
+
+
+def whole_levers(costs: Floats, rows: Rows, grid_hours: float, dice: random.Random, seconds: float) -> Floats:
+    """Levers come in pairs, earlier and later, of which at most one is used."""
+    levers, matrix, least = len(costs), rows.matrix(), np.array(rows.least)
+    matrix[:, :levers] *= grid_hours
+    reach = np.round(rows.reach / grid_hours)
+    costs = grid_hours * (costs + 1e-5 * np.median(np.abs(costs)))  # leaves a switch alone where nothing is gained
+    upper = np.concatenate([reach, np.full(len(rows.weights), np.inf)])
+    pairs = _relaxed(
+        np.concatenate([costs, rows.weights]),
+        upper,
+        matrix,
+        least,
+        np.array(rows.excess, dtype=int),
+        levers,
+        dice,
+        seconds,
+    )
+    weights = (np.array(rows.weights) / np.bincount(rows.excess))[rows.excess] if rows.rows else np.zeros(0)
+    shifts = _descend(np.round(pairs[:, 1] - pairs[:, 0]), costs, reach, matrix[:, :levers], least, weights)
+    return grid_hours * np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
+
+
+def _relaxed(
+    costs: Floats,
+    upper: Floats,
+    matrix: Floats,
+    least: Floats,
+    excess: Ints,
+    levers: int,
+    dice: random.Random,
+    seconds: float,
+) -> Floats:
+    """The linear programme's answer. The rows are dense and few of them bind, so they join as they are broken."""
+    values, active = np.zeros(len(costs)), np.zeros(len(least), dtype=bool)
+    for attempt in range(_MOST_SOLVES):
+        short = least - matrix @ values
+        order = np.argsort(-short)
+        worst = order[np.unique(excess[order], return_index=True)[1]]  # of those that share an excess
+        joining = worst[~active[worst] & (short[worst] > (1e-5 if attempt else -np.inf))]
+        # Where a switch's two directions differ, moving both ways at once can look like a gain.
+        pairs = values[:levers].reshape(-1, 2)
+        both = np.flatnonzero(pairs.min(axis=1) > 1e-6)
+        if attempt and not joining.size and not both.size:
+            break
+        active[joining] = True
+        upper[2 * both + (pairs[both] + np.array([dice.random() * 1e-3, 5e-4])).argmin(axis=1)] = 0
+        found = Programme.dense(costs, np.zeros(len(upper)), upper, matrix[active], least[active]).solve(
+            seconds, presolve=False
+        )
+        if found is None:
+            break
+        values = found.values
+    return values[:levers].reshape(-1, 2)
+
+
+def _descend(shifts: Floats, costs: Floats, reach: Floats, matrix: Floats, least: Floats, weights: Floats) -> Floats:
+    """Mends what rounding broke, by moving one or two switches one grid point at a time."""
+    levers = np.arange(len(costs))
+    switch, sign, largest = levers // 2, np.tile([-1, 1], len(shifts)), np.abs(matrix).max(axis=1, initial=0)
+    for _ in range(_MOST_DESCENTS):
+        used = shifts[switch] * sign
+        # A move against the switch's present shift takes back the other lever.
+        column, amount = np.where(used < 0, levers ^ 1, levers), np.where(used < 0, -1.0, 1.0)
+        short = least - matrix @ np.maximum(used, 0)
+        near = short > -2 * largest
+        short, weight, helps = short[near], weights[near], matrix[near][:, column] * amount
+        prices = np.where(used < reach, costs[column] * amount, np.inf)
+        left = np.maximum(short[:, None] - helps, 0)
+        merit, singles = weight @ np.maximum(short, 0) - 1e-9, prices + weight @ left
+        chosen = [int(singles.argmin())]
+        if singles.min() >= merit:
+            firsts = np.argsort(prices + (weight * (short > 0)) @ left)[:_PAIRED]
+            left = np.maximum(short[:, None, None] - helps[:, firsts, None] - helps[:, None, :], 0)
+            doubles = prices[firsts, None] + prices + np.tensordot(weight, left, 1)
+            doubles[switch[firsts, None] == switch] = np.inf
+            if doubles.min() >= merit:
+                break
+            first, second = np.unravel_index(doubles.argmin(), doubles.shape)
+            chosen = [int(firsts[first]), int(second)]
+        shifts[switch[chosen]] += sign[chosen]
+    return shifts
