@@ -30,7 +30,7 @@ class TankRules(Table):
     end_level: Level | None = setting(
         None, "Each plan ends at or above this. Unset, it is the level of the cheapest repeating day.", "70%"
     )
-    end_tolerance: Level = setting("1%", "How far below the end level a plan may end.")
+    end_tolerance: Level = setting("3%", "How far below the end level a plan may end.")
     turnover: Level = setting("0%", "The least swing of the level within the horizon, for water quality.", "25%")
     stray: Level = setting("5%", "A level this far from the plan's brings a new plan at once.")
     max_age: Age = setting("30m", "A level that is older is stale. Raise it for a sensor that reports seldom.")
@@ -53,7 +53,9 @@ class LinkRules(Table):
     max_starts: Count | None = setting(8, "The most starts in any 24 hours.", ge=0, le=200)
     min_run: Spell = setting("10m", "The shortest run.")
     min_rest: Spell = setting("10m", "The shortest rest between runs.")
-    start_cost: Number = setting(0, "What a plan counts for each start, in the tariff's currency.", 0.5, ge=0)
+    start_cost: Number | None = setting(
+        None, "What a plan counts for a start, in the tariff's currency. Unset, it is a minute's energy.", 0.5, ge=0
+    )
     max_age: Age = setting("1h", "A reported state that is older is stale, and the command is taken as obeyed.")
     respond_within: Annotated[Duration, between("1s", "2h")] = setting(
         "2m", "A state that differs from the command for longer raises an alarm, and plans work round it."

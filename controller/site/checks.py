@@ -1,10 +1,13 @@
 """What can only be checked against the network: ids, levels and clashes."""
 
 from collections.abc import Collection, Iterable, Iterator
+from datetime import date, datetime, time, timedelta
+from itertools import product
 
 from controller.network.zones import demand_zones
 from controller.site.lines import Place
 from controller.site.model import MAIN_METER, TOTAL, Site
+from controller.site.tariffs import Band
 from controller.site.values import suggestion
 
 Fault = tuple[Place, str]
@@ -55,13 +58,9 @@ def _impossible_levels(site: Site) -> Iterator[Fault]:
         for key, metres, most_m in excesses:
             if metres > most_m + 1e-9:
                 place = ("tank", name, key) if own and key in own.model_fields_set else ("all_tanks", key)
-                yield (
-                    place,
-                    (
-                        f"this is {metres:.2f} m, but tank {name}, which works from {tank.min_m:.2f} to {tank.max_m:.2f} m, "
-                        f'has room for {most_m:.2f} m. Lower it; a bare number is metres, and a share is written "25%".'
-                    ),
-                )
+                room = f"tank {name} ({tank.min_m:.2f} to {tank.max_m:.2f} m) has room for {most_m:.2f} m"
+                mend = 'Lower it; a bare number is metres, and a share is written "25%".'
+                yield place, f"this is {metres:.2f} m, but {room}. {mend}"
                 break
 
 
@@ -94,9 +93,17 @@ def _unpriced(site: Site) -> Iterator[Fault]:
     """An hour with no price must never read as free."""
     for name, meter in site.power_meters.items():
         place: Place = ("tariff",) if name == MAIN_METER else ("power_meter", name)
-        if meter.tariff.band and meter.tariff.price is None and (gap := _first_gap(site, name)):
+        if meter.tariff.band and meter.tariff.price is None and (gap := _first_gap(meter.tariff.band)):
             yield place, f"no band covers {gap}. Add a band, or a price for all other times."
 
 
-def _first_gap(site: Site, meter: str) -> str | None:
+def _first_gap(bands: tuple[Band, ...]) -> str | None:
+    """Looks at each band's edges, on each day of the week about each change of season."""
+    seasons = {(month, 1) for month in range(1, 13)} | {day for b in bands for day in (b.first_day, b.last_day)}
+    days = sorted({date(2024, *season) + timedelta(days=step) for season in seasons for step in range(9)})
+    minutes = sorted({0, *(band.until % 1440 for band in bands)})
+    for day, minute in product(days, minutes):
+        local = datetime.combine(day, time(*divmod(minute, 60)))
+        if not any(band.holds(local, ()) for band in bands):
+            return f"{local:%H:%M} on a {local:%A} in {local:%B}"
     return None

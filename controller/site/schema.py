@@ -84,5 +84,5 @@ def tables(table: type[Table] = Settings, header: str = "") -> Iterator[tuple[st
 
 def all_keys() -> list[tuple[str, str]]:
     """Each key, after the header of its table."""
-    every = [("", Settings), *((header, table) for header, _, table in tables())]
+    every: list[tuple[str, type[Table]]] = [("", Settings), *((header, table) for header, _, table in tables())]
     return [(header, name) for header, table in every for name in keys_of(table)]

@@ -142,9 +142,7 @@ class ControlSettings(Table):
     step: Annotated[Duration, between("5m", "12h")] = setting(
         "1h", "The MILP's step. Pumps still switch at any minute."
     )
-    hydraulic_step: Annotated[Duration, between("1m", "1h")] | None = setting(
-        None, "EPANET's step when it checks a plan. Unset, it is the network file's, but at most 15 minutes.", "5m"
-    )
+    hydraulic_step: Annotated[Duration, between("1m", "1h")] = setting("5m", "EPANET's step when it checks a plan.")
     formulation: Annotated[str, BeforeValidator(lower_case)] = setting(DEFAULT, f"One of {', '.join(NAMES)}.")
     solver: str | None = setting(None, "The Pyomo solver for a published formulation.", "scip")
     processes: Count = setting(1, "The cores that the planner may use.", ge=1, le=64)
@@ -170,7 +168,7 @@ class ControlSettings(Table):
     def _consistent(self) -> Self:
         if self.replan_every > self.horizon or self.step > self.horizon:
             raise ValueError("the horizon has to be at least as long as replan_every and step")
-        if any(span % timedelta(minutes=1) for span in (self.horizon, self.step, self.hydraulic_step or self.step)):
+        if any(span % timedelta(minutes=1) for span in (self.horizon, self.step, self.hydraulic_step)):
             raise ValueError("give horizon, step and hydraulic_step in whole minutes")
         if self.solver and self.formulation == DEFAULT:
             raise ValueError("the default planner always uses HiGHS; name a formulation too, or drop solver")

@@ -38,8 +38,8 @@ class TariffSettings(Table):
     peak_interval: Annotated[Duration, between("1m", "1h")] = setting("30m", "The time over which demand is averaged.")
     billing_day: Count = setting(1, "The day of the month on which a billing period begins.", ge=1, le=28)
     billing_months: Count = setting(1, "The months in a billing period, counted from January.", ge=1, le=12)
-    band: tuple[Band, ...] = setting([], "", max_length=500)
-    cap: tuple[Cap, ...] = setting([], "", max_length=500)
+    band: tuple[Band, ...] = setting([], "", max_length=200)
+    cap: tuple[Cap, ...] = setting([], "", max_length=200)
 
 
 class PowerMeterSettings(TariffSettings):

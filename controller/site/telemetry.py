@@ -16,8 +16,15 @@ Quantity = Literal["level", "on", "available", "speed", "flow", "power"]
 _US_GALLON_L, _IMPERIAL_GALLON_L = 3.785411784, 4.54609
 _TO_OWN_UNIT: Mapping[str, Mapping[str, float]] = {
     "flow": {
-        **{"l/s": 1.0, "l/min": 1 / 60, "m3/s": 1000.0, "m3/h": 1 / 3.6, "m3/d": 1 / 86.4, "mld": 1e6 / 86400},
-        **{"gpm": _US_GALLON_L / 60, "mgd": _US_GALLON_L / 0.0864, "imgd": _IMPERIAL_GALLON_L / 0.0864},
+        "l/s": 1.0,
+        "l/min": 1 / 60,
+        "m3/s": 1000.0,
+        "m3/h": 1 / 3.6,
+        "m3/d": 1 / 86.4,
+        "mld": 1e6 / 86400,
+        "gpm": _US_GALLON_L / 60,
+        "mgd": _US_GALLON_L / 0.0864,
+        "imgd": _IMPERIAL_GALLON_L / 0.0864,
         "cfs": 1000 * METRES_IN["ft"] ** 3,
     },
     "power": {"kw": 1.0, "w": 0.001, "mw": 1000.0, "hp": 0.7457},

@@ -117,9 +117,9 @@ def _depth(value: object) -> Depth:
 def _minute_of_day(value: object) -> int:
     if isinstance(value, dt.time):
         value = f"{value:%H:%M:%S}"
-    if isinstance(value, str) and (match := re.fullmatch(r"(\d\d?)[:.]([0-5]\d)(?::00)?", value.strip())):
-        if (minute := 60 * int(match[1]) + int(match[2])) <= 24 * 60:
-            return minute
+    match = re.fullmatch(r"(\d\d?)[:.]([0-5]\d)(?::00)?", value.strip()) if isinstance(value, str) else None
+    if match and (minute := 60 * int(match[1]) + int(match[2])) <= 24 * 60:
+        return minute
     raise ValueError('give a local time on the 24-hour clock, such as "07:30"')
 
 

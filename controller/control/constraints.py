@@ -1,0 +1,78 @@
+"""What the present asks of the next plan: histories, levels, and settings that are not its to choose."""
+
+import math
+from datetime import datetime
+
+from controller.control.links import LinkTracker
+from controller.control.state import State
+from controller.control.timing import utc, whole_minute_s
+from controller.network.schedule import Schedule
+from controller.planning.problem import Forced, LinkHistory
+
+
+def history(link: LinkTracker, start_s: int, now_s: float) -> LinkHistory:
+    """Times are taken back to the planned minute. The fast loop makes up the seconds that this gives away."""
+    memory = link.memory
+    return LinkHistory(
+        on=bool(memory.on),
+        since_s=None if memory.since_s is None else whole_minute_s(memory.since_s) - start_s,
+        starts_s=tuple(whole_minute_s(time_s) - start_s for time_s in link.recent_starts_s(now_s)),
+        run_hours=memory.run_s / 3600,
+    )
+
+
+def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> tuple[Forced, ...]:
+    """In rising order of precedence. `ready_s` is when the new plan is expected to arrive."""
+    tracker, horizon_s = state.links[link], int(state.site.settings.control.horizon.total_seconds())
+    windows = _committed(state, link, start_s, now_s, ready_s)
+    for override in state.orders.pending(utc(now_s)):
+        from_s = max(whole_minute_s(override.start.timestamp()) - start_s, 0) if override.booked else 0
+        until_s = min(60 * math.ceil(override.until.timestamp() / 60) - start_s, horizon_s)
+        if from_s < until_s:
+            windows.append(Forced(from_s, until_s, override.setting))
+    if tracker.is_stuck:
+        windows.append(Forced(0, horizon_s, tracker.setting or 0.0))
+    if not tracker.memory.available:
+        windows.append(Forced(0, horizon_s, 0.0))
+    return tuple(windows)
+
+
+def _committed(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> list[Forced]:
+    """Until the new plan arrives the old one runs on, and a switch that it makes cannot be taken back."""
+    lead_s = min(whole_minute_s(ready_s) - start_s, int(state.site.settings.control.horizon.total_seconds()) // 4)
+    plan, lease = state.current_plan(now_s), state.links[link].memory.lease
+    if lead_s <= 0 or not lease or lease.wish.source == "override":
+        return []
+    if not plan or link not in plan.plan.schedule or plan.setting(link, now_s) != lease.wish.setting:
+        return [Forced(0, lead_s, lease.wish.setting)]
+    points = plan.plan.schedule[link].shifted(int(plan.elapsed_s(start_s))).points()
+    points = [(time_s, setting) for time_s, setting in points if time_s <= lead_s]
+    ends_s = [*(time_s for time_s, _ in points[1:]), max(lead_s, points[-1][0] + 60)]
+    return [Forced(from_s, until_s, setting) for (from_s, setting), until_s in zip(points, ends_s, strict=True)]
+
+
+def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | None, int]:
+    """The plan in force as seen from the new start, and where it ends."""
+    if not (plan := state.current_plan(now_s)):
+        return None, 0
+    elapsed_s = int(plan.elapsed_s(start_s))
+    rest = {link: moves.shifted(elapsed_s) for link, moves in plan.plan.schedule.items()}
+    return rest, plan.conditions.horizon_s - elapsed_s
+
+
+def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, float]]:
+    """Readings as they came. Where the core stands in for a sensor, the plan starts from the level that it acts on."""
+    trusted = {}
+    for name, sensor in state.sensors.items():
+        if state.quality[name] == "good" and sensor.memory and not state.site.tanks[name].deadband:
+            trusted[name] = utc(sensor.memory.read_s), sensor.memory.reading_m
+        elif state.quality[name] != "lost":
+            trusted[name] = utc(now_s), sensor.level_m
+    return trusted
+
+
+def handed_back(state: State) -> frozenset[str]:
+    """The links whose tank is lost, where the network file can say what their local control will do."""
+    network = state.site.network
+    controlled = {control.link for control in network.controls} | {link for r in network.rules for link in r.links}
+    return frozenset(link for link in state.site.scheduled if link in controlled and state.missing_tank(link))

@@ -1,0 +1,325 @@
+"""The decision core. The daemon, `simulate` and the tests all drive it through these few calls."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from typing import Any
+
+from controller.control import causes, constraints, durable, foresight, inputs, view
+from controller.control.alarms import AlarmBook, Cause
+from controller.control.dispatch import Dispatcher
+from controller.control.feeds import Feeds
+from controller.control.guard import Guard
+from controller.control.intake import Intake
+from controller.control.leases import Leases
+from controller.control.ledger import Ledger
+from controller.control.orders import RefusalError
+from controller.control.outputs import Ack, Tick
+from controller.control.replanning import Replanner
+from controller.control.request import Outcome, PlanInForce, PlanRequest
+from controller.control.state import restored_state
+from controller.control.status import Rung, Status
+from controller.control.timing import Pace, spoken, utc, whole_minute_s
+from controller.site.files import SiteData
+from controller.site.model import Site
+from controller.site.settings import Mode
+
+Input = (
+    inputs.Level
+    | inputs.LinkState
+    | inputs.MeteredFlow
+    | inputs.DemandForecast
+    | inputs.Prices
+    | inputs.CycleDue
+    | inputs.PlanFailed
+    | inputs.Trouble
+    | SiteData
+)
+_SAVE_EVERY_RENEWALS = 6
+
+
+class Core:
+    """`now` is the site's time, which runs `speed` times as fast as the wall's. One thread at a time may call."""
+
+    def __init__(self, site: Site, now: datetime, saved: Mapping[str, Any] | None = None, speed: float = 1.0) -> None:
+        now_s = now.timestamp()
+        parts, unreadable = durable.restore(saved or {})
+        field: durable.FieldMemory = parts.get("field") or durable.FieldMemory(now_s)
+        state = restored_state(site, Pace(speed), field.sensors, field.links, parts.get("orders"), parts.get("plan"))
+        self.site, self._state = site, state
+        self._intake, self._guard, self._ledger = Intake(state), Guard(state), Ledger(state, field.ledger)
+        self._dispatcher, self._leases = Dispatcher(state, self._guard), Leases(state, field.seq, now_s)
+        self._replanner, self._alarms = Replanner(state, now_s), AlarmBook(field.alarms, now_s)
+        self._feeds: Feeds = parts.get("feeds") or Feeds()
+        self._learnt: Mapping[str, Any] = parts.get("learnt") or {}
+        self._data = SiteData()
+        self._predicted = causes.predicted_causes(state, state.plan) if state.plan else []
+        self._troubles: dict[str, Cause] = {}
+        self._events: dict[str, Cause] = {}  # causes that last for one tick
+        self._reasons: dict[str, str] = {}
+        self._circumstances: dict[str, object] = {}
+        self._asked_levels_m: dict[str, float] = {}
+        self._changed = {"orders", "field"}
+        self._began_s, self._saved_s, self._last_s = now_s, now_s, max(field.time_s, now_s)
+        if unreadable:
+            self._event("saved_state", f"Stored state could not be read, and begins afresh: {', '.join(unreadable)}.")
+        self._catch_up(now_s)
+
+    @property
+    def mode(self) -> Mode:
+        return self._state.orders.memory.mode
+
+    @property
+    def plan(self) -> PlanInForce | None:
+        return self._state.current_plan(self._last_s)
+
+    def tick(self, now: datetime) -> Tick:
+        """The fast loop's whole turn."""
+        state, now_s = self._state, now.timestamp()
+        self._catch_up(now_s)
+        self._notice_changes(now_s)
+        wishes = self._dispatcher.decide(now_s, self._replanner.is_awaiting_first_plan(now_s))
+        commands = self._leases.issue(wishes, now_s)
+        if any(command.changed for command in commands):
+            state.observe_links(now_s)
+            self._changed.add("field")
+        state.set_expectations()
+        self._intake.record_settings(now_s)
+        self._reasons = {link: wish.reason for link, wish in wishes.items()}
+        replan = self._replanner.due(now_s)
+        alarms = self._alarms.update(self._causes(now_s), now_s)
+        if alarms or abs(now_s - self._saved_s) >= _SAVE_EVERY_RENEWALS * state.pace.renewal_s:
+            self._changed.add("field")
+        return Tick(commands, alarms, replan, bool(self._changed), utc(self._next_s(now_s)))
+
+    def renew(self) -> None:
+        """Has the next tick send every lease again, as when the broker is back."""
+        self._leases.renew_at_once()
+
+    def take(self, news: Input, now: datetime) -> None:
+        """Raises `InputError`, and changes nothing, for an unknown id or a series that cannot be used."""
+        now_s = now.timestamp()
+        self._check_clock(now_s)
+        match news:
+            case inputs.Level():
+                self._intake.level(news, now_s)
+            case inputs.LinkState():
+                self._intake.link_state(news, now_s)
+            case inputs.MeteredFlow():
+                self._intake.metered_flow(news, now_s)
+            case inputs.DemandForecast() if self._feeds.add_forecast(self.site, news, now_s):
+                self._changed.add("feeds")
+                self._replanner.want("a new demand forecast")
+            case inputs.Prices() if self._feeds.add_prices(news, now_s):
+                self._changed.add("feeds")
+                self._replanner.want("new prices")
+            case SiteData():
+                self._data = news
+                self._replanner.want("a data file changed")
+            case inputs.CycleDue() if not self._replanner.solving:
+                self._replanner.want("the timer")
+            case inputs.PlanFailed():
+                self._replanner.failed(news.reason, now_s)
+            case inputs.Trouble(kind, None):
+                self._troubles.pop(kind, None)
+            case inputs.Trouble(kind, str(message)):
+                (self._events if kind == "bad_message" else self._troubles)[kind] = Cause(kind, None, message)
+
+    def order(self, order: inputs.Order, now: datetime) -> Ack:
+        """It takes effect at the next tick."""
+        book, now = self._state.orders, utc(now.timestamp())
+        self._catch_up(now.timestamp())
+        try:
+            book.check_delivery(order, now)
+            if earlier := book.earlier_answer(order):
+                return earlier
+            ack = book.accept(order, self._obey(order, now))
+        except RefusalError as refusal:
+            return Ack(order.id, False, str(refusal))
+        self._changed.add("orders")
+        self._replanner.want(f"order {order.id}")
+        return ack
+
+    def _obey(self, order: inputs.Order, now: datetime) -> str:
+        state, book = self._state, self._state.orders
+        if isinstance(order, inputs.ModeOrder):
+            return book.set_mode(order)
+        book.check_link(order.link)
+        if order.action == "release":
+            return book.release(order, now)
+        override = book.override_for(order, now)
+        return book.place(override, foresight.warning(state, override, book.with_override(override, now), now), now)
+
+    def plan_request(self, now: datetime) -> PlanRequest:
+        """To be answered with `adopt` or `PlanFailed`."""
+        state, site, now_s = self._state, self.site, now.timestamp()
+        self._catch_up(now_s)
+        self._guard.plan_requested()
+        start_s, ready_s = whole_minute_s(now_s), now_s + self._replanner.latency_s
+        previous, previous_until_s = constraints.rest_of_plan(state, start_s, now_s)
+        self._asked_levels_m = {name: state.sensors[name].steady_m for name in state.known_tanks()}
+        return PlanRequest(
+            site=site,
+            layout=state.layout,
+            start=utc(start_s),
+            horizon_s=int(site.settings.control.horizon.total_seconds()),
+            data=self._data,
+            trigger=self._replanner.asked(now_s),
+            levels_m={name: sensor.level_m for name, sensor in state.sensors.items()},
+            trusted_m=constraints.trusted_levels(state, now_s),
+            lost_tanks=frozenset(name for name, quality in state.quality.items() if quality == "lost"),
+            local_links=constraints.handed_back(state),
+            link_open={name: setting > 0 for name, setting in state.settings.items()},
+            histories={name: constraints.history(state.links[name], start_s, now_s) for name in site.scheduled},
+            forced={name: constraints.forced(state, name, start_s, now_s, ready_s) for name in site.scheduled},
+            previous=previous,
+            previous_until_s=previous_until_s,
+            market_prices=tuple(self._feeds.prices),
+            forecasts=self._feeds.given_forecasts(site),
+            peak_kw=self._ledger.peak_kw(now_s),
+            drawn_m3=self._ledger.drawn_today_m3(now_s),
+            log=self._intake.recorder.log(now),
+            learnt=self._learnt,
+        )
+
+    def adopt(self, plan_id: str, outcome: Outcome, now: datetime) -> None:
+        """The plan is followed from the next tick, unless EPANET could not replay it or another core asked for it."""
+        state, now_s = self._state, now.timestamp()
+        if not self._replanner.has_asked or outcome.problem.network.digest != self.site.network.digest:
+            return
+        if outcome.estimate:
+            self._learnt = outcome.estimate.learnt
+            self._changed.add("learnt")
+        if any(found.limit == "hydraulics" for found in outcome.plan.violations):
+            self._replanner.failed("EPANET could not replay the plan to its end", now_s)
+            return
+        state.plan = PlanInForce.of(plan_id, outcome, utc(now_s), self._asked_levels_m)
+        state.twin.learn(state.plan.conditions)
+        self._predicted = causes.predicted_causes(state, state.plan)
+        self._replanner.succeeded(now_s)
+        self._guard.plan_adopted()
+        self._changed.add("plan")
+
+    def status(self, now: datetime) -> Status:
+        state, site, now_s = self._state, self.site, now.timestamp()
+        alarms, metered = self._alarms.gravest_first(), self._intake.metered
+        return Status(
+            site=site.name,
+            time=utc(now_s),
+            timezone=site.settings.timezone,
+            currency=site.settings.currency,
+            mode=self.mode,
+            rung=self._rung(now_s),
+            supply=view.supply(state, alarms),
+            solving=self._replanner.solving,
+            plan=view.plan_status(state, now_s),
+            tanks={name: view.tank_status(state, name, now_s) for name in site.tanks},
+            links={name: view.link_status(state, self._ledger, name, self._reasons, now_s) for name in site.links},
+            flow_meters={name: view.meter_status(state, name, metered.get(name), now_s) for name in site.flow_meters},
+            overrides=tuple(state.orders.pending(now)),
+            alarms=alarms,
+            peak_kw=self._ledger.peak_kw(now_s),
+        )
+
+    def unsaved(self) -> dict[str, Any]:
+        """The parts of the durable state that have changed since the last call."""
+        parts = self._dump({*self._changed, "field"})
+        self._changed, self._saved_s = set(), self._last_s
+        return parts
+
+    def reloaded(self, site: Site, now: datetime) -> "Core":
+        """A core for the new settings that carries on where this one stands."""
+        core = Core(site, now, self._dump(set(durable.PARTS)), self._state.pace.speed)
+        core._changed, core._troubles = set(durable.PARTS), self._troubles
+        if site.network.digest == self.site.network.digest:
+            core._intake.recorder = self._intake.recorder
+        return core
+
+    def _dump(self, parts: set[str]) -> dict[str, Any]:
+        state = self._state
+        field = durable.FieldMemory(
+            time_s=self._last_s,
+            seq=self._leases.seq,
+            sensors={name: sensor.memory for name, sensor in state.sensors.items()},
+            links={name: link.memory for name, link in state.links.items()},
+            ledger=self._ledger.memory,
+            alarms=list(self._alarms.active.values()),
+        )
+        values = {"orders": state.orders.memory, "field": field, "plan": state.plan, "feeds": self._feeds}
+        return {part: durable.dump(part, values.get(part, dict(self._learnt))) for part in sorted(parts)}
+
+    def _catch_up(self, now_s: float) -> None:
+        state = self._state
+        self._check_clock(now_s)
+        state.look(now_s)
+        self._ledger.count(now_s)
+        if "broker" in self._troubles:  # no command gets through, so no link is to blame
+            for link in state.links.values():
+                link.excuse(now_s)
+        if state.observe_links(now_s):
+            self._changed.add("field")
+        if self.mode == "off" and state.plan:
+            state.plan = None
+            self._changed.add("plan")
+
+    def _check_clock(self, now_s: float) -> None:
+        state, step_s = self._state, now_s - self._last_s
+        self._last_s = now_s
+        if step_s < -state.pace.renewal_s / 10:
+            state.clock_set_back(now_s)
+            self._replanner.clock_set_back(now_s)
+            self._began_s = min(self._began_s, now_s)
+            self._leases.renew_at_once()
+        if step_s < -state.pace.renewal_s or step_s > 2 * self._leases.lease_s:
+            what = "went back" if step_s < 0 else "jumped ahead, or this process stood still,"
+            self._event(
+                "clock_jump", f"The clock {what} by {spoken(abs(step_s))}, to {self.site.local_text(utc(now_s))}."
+            )
+            self._replanner.want("the clock jumped")
+
+    def _notice_changes(self, now_s: float) -> None:
+        """Asks for a plan wherever the last one's premises no longer hold."""
+        state = self._state
+        for tank in self._guard.update(now_s):
+            self._replanner.want(f"tank {tank} passed a limit")
+        for name, sensor in state.sensors.items():
+            if sensor.jumped:
+                sensor.jumped = False
+                self._replanner.want(f"tank {name}'s level jumped")
+        present: dict[str, object] = {
+            **{f"tank {name}'s sensor": quality for name, quality in state.quality.items()},
+            **{f"{name}'s health": (link.memory.available, link.is_stuck) for name, link in state.links.items()},
+        }
+        for what, value in present.items():
+            if self._circumstances.get(what, value) != value:
+                self._replanner.want(f"a change in {what}")
+                self._changed.add("field")
+        self._circumstances = present
+
+    def _event(self, kind: str, message: str) -> None:
+        self._events[kind] = Cause(kind, None, message)
+
+    def _causes(self, now_s: float) -> Iterator[Cause]:
+        state, events, self._events = self._state, self._events, {}
+        yield from (*events.values(), *self._troubles.values())
+        yield from causes.sensor_causes(state, now_s, now_s - self._began_s)
+        yield from causes.tank_causes(state, self._guard, self._alarms.active, now_s)
+        yield from causes.link_causes(state, now_s)
+        yield from causes.meter_causes(state, self._intake.metered, now_s, self._began_s)
+        yield from causes.planning_causes(state, self._replanner.failure, self._rung(now_s), self._data, now_s)
+        if state.current_plan(now_s):
+            yield from (cause for cause in self._predicted if not causes.is_moot(state, cause))
+
+    def _rung(self, now_s: float) -> Rung:
+        state = self._state
+        if self.mode != "auto" or all(map(state.missing_tank, self.site.scheduled)):
+            return "local"
+        if state.current_plan(now_s):
+            return "last_plan" if self._replanner.failure else "plan"
+        return "rules" if self._dispatcher.on_rules else "local"
+
+    def _next_s(self, now_s: float) -> float:
+        state, plan = self._state, self._state.current_plan(now_s)
+        times_s = [now_s + state.pace.renewal_s, self._leases.renewal_due_s, self._dispatcher.next_s]
+        times_s += [plan.next_switch_s(link, now_s) or now_s for link in plan.plan.schedule] if plan else []
+        times_s += [time.timestamp() for each in state.orders.memory.overrides for time in (each.start, each.until)]
+        return min(time_s for time_s in times_s if time_s > now_s + 1e-3)

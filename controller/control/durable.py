@@ -1,0 +1,63 @@
+"""The core's state as JSON, in parts that change at different rates.
+
+Stored state outlives the release that wrote it: a field may be added, with a default, but never renamed.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from controller.control.feeds import Feeds
+from controller.control.ledger import LedgerMemory
+from controller.control.links import LinkMemory
+from controller.control.orders import OrderMemory
+from controller.control.outputs import Alarm
+from controller.control.request import PlanInForce
+from controller.control.sensors import SensorMemory
+
+VERSION = 1
+
+
+@dataclass
+class FieldMemory:
+    time_s: float = 0.0
+    seq: int = 0
+    sensors: dict[str, SensorMemory | None] = field(default_factory=dict)
+    links: dict[str, LinkMemory] = field(default_factory=dict)
+    ledger: LedgerMemory = field(default_factory=LedgerMemory)
+    alarms: list[Alarm] = field(default_factory=list)
+
+
+PARTS: Mapping[str, Any] = {
+    "orders": OrderMemory,
+    "field": FieldMemory,
+    "plan": PlanInForce | None,
+    "feeds": Feeds,
+    "learnt": dict[str, Any],
+}
+
+
+@cache
+def _adapter(part: str) -> TypeAdapter[Any]:
+    return TypeAdapter(PARTS[part])
+
+
+def dump(part: str, value: object) -> dict[str, Any]:
+    return {"version": VERSION, "value": _adapter(part).dump_python(value, mode="json")}
+
+
+def restore(saved: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The parts that can be read, and the names of those that cannot."""
+    parts, unreadable = {}, []
+    for part in PARTS.keys() & saved.keys():
+        try:
+            if saved[part]["version"] <= VERSION:
+                parts[part] = _adapter(part).validate_python(saved[part]["value"])
+                continue
+        except (KeyError, TypeError, ValidationError):
+            pass
+        unreadable.append(part)
+    return parts, sorted(unreadable)

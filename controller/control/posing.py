@@ -1,0 +1,153 @@
+"""Turns a site's rules and its present state into the planner's problem."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+
+from controller.control.estimation.estimate import Estimate
+from controller.control.layout import lowest_m, survey
+from controller.control.ledger import billing_period
+from controller.control.pricing import Priced, price_pumps, read_data
+from controller.control.request import PlanRequest
+from controller.control.timing import utc, whole_minute_s
+from controller.network.conditions import DAY_S, Clock, Conditions, Demand
+from controller.network.series import Series
+from controller.planning.posing import Flags
+from controller.planning.priorities import rated_kw
+from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, TankLimits
+from controller.site.model import PowerMeter, Site
+from controller.site.windows import local_series
+
+_MOST_EXTRA = 0.4  # of the room between the reserve and the top, which uncertain demand may take
+
+
+def offline_problem(site: Site, start: datetime, hours: float | None = None) -> tuple[Problem, tuple[str, ...]]:
+    """The site's problem from the network file's levels, with no history; and notices about its prices."""
+    horizon_s = int(site.settings.control.horizon.total_seconds()) if hours is None else Flags(hours).horizon_s
+    request = PlanRequest(site, survey(site), utc(whole_minute_s(start.timestamp())), horizon_s, read_data(site))
+    priced = prices_for(request)
+    return pose(request, priced.prices), priced.notices
+
+
+def outlook_s(request: PlanRequest) -> int:
+    """How far prices and demands have to reach: end levels come from a whole repeating day."""
+    return max(request.horizon_s, DAY_S)
+
+
+def prices_for(request: PlanRequest) -> Priced:
+    return price_pumps(request.site, request.data, request.market_prices, request.start, outlook_s(request))
+
+
+def pose(
+    request: PlanRequest,
+    prices: Mapping[str, Series],
+    estimate: Estimate | None = None,
+    demands: tuple[Demand, ...] = (),
+) -> Problem:
+    """`demands` serve where there is no estimate."""
+    site, control = request.site, request.site.settings.control
+    links = {name: _link_limits(request, name, prices) for name in site.scheduled if name not in request.local_links}
+    extra_m = estimate.extra_reserve_m if estimate else {}
+    groups = [tuple(link for link in group.pumps if link in links) for group in site.settings.exclusive]
+    return Problem(
+        network=site.network,
+        conditions=Conditions(
+            horizon_s=request.horizon_s,
+            clock=Clock(request.start, site.settings.timezone),
+            hydraulic_step_s=int(control.hydraulic_step.total_seconds()),
+            levels_m=estimate.levels_m if estimate else request.levels_m,
+            demands=estimate.demands if estimate else demands,
+            flow_factors=estimate.flow_factors if estimate else {},
+            link_open={name: is_open for name, is_open in request.link_open.items() if name not in links},
+        ),
+        links=links,
+        tanks={name: _tank_limits(request, name, extra_m.get(name, 0.0)) for name in site.tanks},
+        prices=prices,
+        min_pressure_m={**dict.fromkeys(request.layout.pumped_customers, 0.0), **site.min_pressure_m},
+        exclusive=tuple(group for group in groups if len(group) > 1),
+        sources={name: _source_limits(request, name) for name in site.settings.source},
+        meters={
+            name: _meter(request, name, meter)
+            for name, meter in site.power_meters.items()
+            if meter.pumps and (meter.tariff.cap or meter.tariff.peak_price_per_kw)
+        },
+        step_s=int(control.step.total_seconds()),
+        forbid_dead_head=True,
+        previous=request.previous if request.previous and request.previous.keys() >= links.keys() else None,
+        previous_until_s=request.previous_until_s,
+    )
+
+
+def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) -> LinkLimits:
+    site, rules, history = request.site, request.site.scheduled[name], request.histories.get(name)
+    return LinkLimits(
+        max_starts=rules.max_starts,
+        min_run_s=int(rules.min_run.total_seconds()),
+        min_rest_s=int(rules.min_rest.total_seconds()),
+        start_cost=_minute_of_energy(site, name, prices) if rules.start_cost is None else rules.start_cost,
+        min_speed=site.pumps[name].min_speed if name in site.pumps else 1.0,
+        forced=request.forced.get(name, ()),
+        history=replace(history, run_hours=0.0) if history and not site.settings.control.even_wear else history,
+    )
+
+
+def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> float:
+    """Enough to keep plans free of idle switching, in whatever currency. With no prices, the planner counts kWh."""
+    if link not in site.pumps:
+        return 0.0
+    has_prices = any(any(series.values) for series in prices.values())
+    price = abs(float(prices[link].means([0, DAY_S])[0])) if has_prices else 1.0
+    return price * rated_kw(site.network.pumps[link]) / 60
+
+
+def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:
+    site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
+    if tank.range_m <= 0 or request.local_links.intersection(request.layout.fillers(name)):
+        return TankLimits(end_m=tank.min_m)
+    top_m = request.layout.top_m[name]
+
+    def floor_m(local: datetime) -> float:
+        least_m = lowest_m(site, name, site.reserve_m(name, local)) + rules.margin.span_m(tank)
+        return least_m + min(extra_m, _MOST_EXTRA * max((top_m or tank.max_m) - least_m, 0))
+
+    span_s = outlook_s(request) if rules.reserve_window else 0
+    return TankLimits(
+        reserve_m=local_series(floor_m, request.start, site.settings.timezone, span_s),
+        top_m=top_m,
+        end_m=rules.end_level.level_m(tank) if rules.end_level else None,
+        end_tolerance_m=rules.end_tolerance.span_m(tank),
+        turnover_m=rules.turnover.span_m(tank),
+    )
+
+
+def _midnight_s(request: PlanRequest, day: date) -> int:
+    return int(datetime.combine(day, time(), request.site.zone).timestamp() - request.start.timestamp())
+
+
+def _source_limits(request: PlanRequest, name: str) -> SourceLimits:
+    source, allowances = request.site.settings.source[name], []
+    day, drawn_m3 = request.start.astimezone(request.site.zone).date(), request.drawn_m3.get(name, 0.0)
+    while source.daily_limit_m3 is not None and (from_s := _midnight_s(request, day)) < request.horizon_s:
+        day += timedelta(days=1)
+        allowances.append(
+            Allowance(max(from_s, 0), _midnight_s(request, day), max(source.daily_limit_m3 - drawn_m3, 0))
+        )
+        drawn_m3 = 0.0
+    return SourceLimits(source.price_per_m3, tuple(allowances))
+
+
+def _meter(request: PlanRequest, name: str, meter: PowerMeter) -> Meter:
+    site, tariff = request.site, meter.tariff
+
+    def cap_kw(local: datetime) -> float:
+        return min((cap.kw for cap in tariff.cap if cap.holds(local, site.holidays)), default=-1.0)
+
+    # A higher peak, once paid for, serves the rest of the period, so one horizon bears only its share of the charge.
+    _, next_period = billing_period(tariff, request.start.astimezone(site.zone).date())
+    share = min(request.horizon_s / _midnight_s(request, next_period), 1.0)
+    return Meter(
+        pumps=meter.pumps,
+        peak_price_per_kw=tariff.peak_price_per_kw * share,
+        peak_so_far_kw=request.peak_kw.get(name, 0.0),
+        cap_kw=local_series(cap_kw, request.start, site.settings.timezone, outlook_s(request)) if tariff.cap else None,
+    )

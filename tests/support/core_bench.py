@@ -1,0 +1,127 @@
+"""Drives a decision core against EPANET on a virtual clock, with plans that a test dictates."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from itertools import count
+
+from controller.control.core import Core
+from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed
+from controller.control.posing import pose, prices_for
+from controller.control.request import Outcome
+from controller.network.conditions import DAY_S, Clock, Conditions
+from controller.network.probe import Probe
+from controller.network.series import Series
+from controller.planning.verify import verify
+
+START = datetime(2027, 3, 1, tzinfo=UTC)
+MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
+
+
+class Bench:
+    """Links obey their leases unless they are in `deaf`, and stay as they are without one."""
+
+    def __init__(self, site, speed=1.0, **levels_m):
+        self.site, self.now, self.speed = site, START, speed
+        self.core = Core(site, START, speed=speed)
+        self.levels_m = {name: tank.initial_m for name, tank in site.network.tanks.items()} | levels_m
+        self.settings = dict.fromkeys(site.links, 0.0)
+        self.silent, self.deaf = set(), set()  # of tanks and links
+        self.shown_m, self.leak_lps = {}, {}  # by tank: what its sensor shows instead of the level, and a burst
+        self.commands, self.alarms, self.saved, self.starts = [], [], {}, []
+        self.lowest_m, self.highest_m = dict(self.levels_m), dict(self.levels_m)
+        self.last = None
+        self._ids = count(1)
+        self._probe = Probe(site.network, Conditions(DAY_S, Clock(START, "UTC")), site.links)
+
+    def take(self, news):
+        self.core.take(news, self.now)
+
+    def report(self):
+        for name, level_m in self.levels_m.items():
+            if name not in self.silent:
+                self.take(Level(name, self.shown_m.get(name, level_m)))
+        for name, setting in self.settings.items():
+            if name not in self.silent:
+                self.take(LinkState(name, on=setting > 0))
+
+    def tick(self):
+        self.last = tick = self.core.tick(self.now)
+        self.commands += tick.commands
+        self.alarms += tick.alarms
+        for command in tick.commands:
+            if command.link not in self.deaf:
+                self.starts += [(command.link, self.now)] * (command.on and not self.settings[command.link])
+                self.settings[command.link] = command.speed
+        return tick
+
+    def run(self, span, step=MINUTE):
+        end = self.now + span
+        while self.now < end:
+            self._flow(step.total_seconds())
+            self.now += step
+            self.report()
+            self.tick()
+        return self.last
+
+    def _flow(self, seconds):
+        time_s = (self.now - START).total_seconds() % DAY_S
+        snapshot = self._probe.snapshot(time_s, list(self.levels_m.values()), list(self.settings.values()))
+        for (name, tank), inflow_lps in zip(self.site.network.tanks.items(), snapshot.inflow_lps.tolist(), strict=True):
+            change_m = (inflow_lps - self.leak_lps.get(name, 0)) * seconds / 1000 / tank.area_m2
+            self.levels_m[name] = min(max(self.levels_m[name] + change_m, tank.min_m), tank.max_m)
+            self.lowest_m[name] = min(self.lowest_m[name], self.levels_m[name])
+            self.highest_m[name] = max(self.highest_m[name], self.levels_m[name])
+
+    def problem(self):
+        self.request = self.core.plan_request(self.now)
+        return pose(self.request, prices_for(self.request).prices)
+
+    def outcome(self, **moves):
+        """Each link's moves are a setting, or a mapping from minutes to settings. The others stay off."""
+        problem, schedule = self.problem(), {}
+        for link in problem.links:
+            own = moves.get(link, 0)
+            schedule[link] = Series.of((60 * m, s) for m, s in (own if isinstance(own, dict) else {0: own}).items())
+        return Outcome(problem, verify(problem, schedule), self.request.start, "test", "patterns", None, None, ())
+
+    def follow(self, **moves):
+        self.report()
+        self.core.adopt(f"plan{next(self._ids)}", self.outcome(**moves), self.now)
+        return self.tick()
+
+    def fail(self):
+        self.report()
+        self.core.plan_request(self.now)
+        self.take(PlanFailed("the solver crashed"))
+        return self.tick()
+
+    def override(self, link, action, lasting=HOUR, **fields):
+        fields = {"id": f"o{next(self._ids)}", "until": self.now + lasting, **fields}
+        return self.core.order(OverrideOrder(link=link, action=action, **fields), self.now)
+
+    def restart(self, site=None, away=timedelta()):
+        """Only what has been through JSON survives."""
+        self.saved |= json.loads(json.dumps(self.core.unsaved(), allow_nan=False))
+        self.now += away
+        self.site = site or self.site
+        self.core = Core(self.site, self.now, self.saved, self.speed)
+
+    def command(self, link):
+        """The lease that the link holds now, if any."""
+        last = next((command for command in reversed(self.commands) if command.link == link), None)
+        return last if last and last.valid_until > self.now else None
+
+    def order_of(self, link):
+        command = self.command(link)
+        return command and (command.on, command.source)
+
+    @property
+    def status(self):
+        return self.core.status(self.now)
+
+    @property
+    def active(self):
+        return {alarm.key: alarm for alarm in self.status.alarms}
+
+    def raised(self, key):
+        return sum(alarm.key == key and alarm.active for alarm in self.alarms)
