@@ -129,7 +129,7 @@ def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
     api, network = project.api, project.network
     now_s = clock.file_time_s(network, 0)
     api.settimeparam(Code.EN_STARTTIME, (now_s + network.times.start_clock_s) % DAY_S)
-    timed: list[tuple[int, int, float]] = []
+    timed: list[tuple[int, int, int, float]] = []
     cycle_s = _timer_cycle_s(network.controls)
     for index in range(api.getcount(Code.EN_CONTROLCOUNT), 0, -1):
         kind, link, setting, _, when_s = api.getcontrol(index)
@@ -137,9 +137,9 @@ def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
             period_s = cycle_s if kind == Code.EN_TIMER else DAY_S
             file_s = int(when_s) - (0 if kind == Code.EN_TIMER else network.times.start_clock_s)
             last_s = -((now_s - file_s) % period_s)
-            timed += [(time_s, link, setting) for time_s in range(last_s, horizon_s, period_s)]
+            timed += [(time_s, index, link, setting) for time_s in range(last_s, horizon_s, period_s)]
             api.deletecontrol(index)
-    for time_s, link, setting in sorted(timed[::-1], key=lambda control: control[0]):
+    for time_s, _, link, setting in sorted(timed):
         api.addcontrol(Code.EN_TIMER, link, setting, 0, max(time_s, 0))
 
 

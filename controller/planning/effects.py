@@ -32,7 +32,7 @@ class Instant:
 
 
 class Effects:
-    """The vector holds each tank's rise in m/h, each pump's kW and L/s, each source's m³/h, and the least pressure margin."""
+    """The vector holds tanks' rises in m/h, pumps' kW and L/s, sources' m³/h, and the least pressure margin."""
 
     def __init__(self, judge: Judge) -> None:
         self.judge = judge

@@ -95,7 +95,7 @@ class Evaluator:
         return candidate
 
     def exact_trace(self, candidate: Candidate, is_patient: bool) -> Trace:
-        """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in, and shows that breach."""
+        """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in and shows the breach."""
         if candidate.is_exact and candidate.trace.complete:
             return candidate.trace
         deadline = self.deadline + _PATIENCE_S * is_patient

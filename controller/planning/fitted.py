@@ -1,6 +1,7 @@
 """The MILP as fitted about one trajectory: its relaxation, and its solutions near a schedule."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,7 @@ class FittedModel:
         self._layout, self._response = layout, response
         model = milp.build(layout, effects, response, repeating)
         self._compiled = compiled = Compiled(model)
+        self._relaxed: Solution | None = None
         steps, tanks = len(response.steps), response.levels_m.shape[1]
         self._on = compiled.places(model.on.values()).reshape(-1, steps + 1)
         self._run = compiled.places(model.run.values()).reshape(-1, steps)
@@ -44,7 +46,7 @@ class FittedModel:
         return self._on.shape[0], self._on.shape[1]
 
     def relax(self, seconds: float) -> Relaxation | None:
-        found = self._compiled.programme.solve(seconds)
+        self._relaxed = found = self._relaxed or self._compiled.programme.solve(seconds)
         if found is None:
             return None
         values = -found.duals[self._balances]
@@ -77,7 +79,7 @@ class FittedModel:
             for from_s, until_s in runs:
                 inside = (from_s <= edges_s) & (edges_s < until_s + (until_s == edges_s[-1]))
                 states[rung, inside if inside.any() else np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 1
-            for (_, from_s), (until_s, _) in zip(runs, runs[1:], strict=False):
+            for (_, from_s), (until_s, _) in pairwise(runs):
                 if until_s - from_s >= grid_s and not ((from_s <= edges_s) & (edges_s < until_s)).any():
                     states[rung, np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 0
         ends = np.cumsum([len(members) for members in self._layout.units])

@@ -12,11 +12,12 @@ from controller.network import zones
 from controller.network.schedule import Schedule, change_times_s
 from controller.network.series import Floats, Series
 from controller.planning.problem import Problem
-from controller.planning.switching import forced_edges_s, forced_setting
+from controller.planning.switching import forced_edges_s, forced_setting, obeying
 
 Ints = NDArray[np.int64]
 _MOST_COMBINATIONS = 36  # in one group
 _MOST_PRICE_STEPS = 56
+_SPEED_DIGITS = 3
 
 
 def step_edges_s(problem: Problem) -> Ints:
@@ -53,10 +54,39 @@ class Layout:
     def hours(self) -> Floats:
         return np.diff(self.edges_s) / 3600
 
-    def settings(self, counts: Sequence[int], time_s: float) -> list[float]:
+    def settings(self, counts: Sequence[int], time_s: float, speeds: Sequence[float] | None = None) -> list[float]:
         """The links' settings, in the problem's order, with that many of each unit on."""
-        on = {name for unit, count in zip(self.units, counts, strict=True) for name in unit[:count]}
-        return [(forced_setting(limits, time_s) or 1.0) * (name in on) for name, limits in self.problem.links.items()]
+        on = {name: speeds[u] if speeds else 1.0 for u, unit in enumerate(self.units) for name in unit[: counts[u]]}
+        links = self.problem.links.items()
+        return [(forced_setting(limits, time_s) or on[name]) if name in on else 0.0 for name, limits in links]
+
+    def speeds(self, schedule: Schedule) -> Floats:
+        """Each unit's speed in each step; where it does not run, that of the nearest steps in which it does."""
+        speeds = np.ones((len(self.hours), len(self.units)))
+        for unit, members in enumerate(self.units):
+            if (slowest := self.problem.links[members[0]].min_speed) < 1:
+                moves = [schedule[name] for name in members]
+                totals = sum(move.means(self.edges_s) for move in moves)
+                shares = sum(
+                    Series(m.times_s, tuple(float(v > 0) for v in m.values)).means(self.edges_s) for m in moves
+                )
+                if (steps := np.flatnonzero(shares)).size:
+                    known = np.divide(totals, np.maximum(shares, 1e-9))[steps]
+                    speeds[:, unit] = np.interp(np.arange(len(speeds)), steps, known).clip(slowest, 1)
+        return speeds
+
+    def at_speeds(self, schedule: Schedule, speeds: Floats) -> Schedule:
+        """The same runs, at these speeds by step and unit."""
+        result, problem = dict(schedule), self.problem
+        for unit, members in enumerate(self.units):
+            limits = problem.links[members[0]]
+            for name in members if limits.min_speed < 1 else ():
+                times_s = np.union1d(schedule[name].times_s, self.edges_s[:-1])
+                by_time = speeds[np.searchsorted(self.edges_s, times_s, side="right") - 1, unit].round(_SPEED_DIGITS)
+                settings = (schedule[name].sample(times_s) > 0) * by_time.clip(limits.min_speed, 1)
+                moves = Series.of(zip(times_s.tolist(), settings.tolist(), strict=True))
+                result[name] = obeying(moves, limits, problem.horizon_s)
+        return result
 
     def counts(self, schedule: Schedule) -> list[Series]:
         """How many of each unit are on."""

@@ -56,7 +56,17 @@ def plan(
         evaluator.deadline = time.monotonic() + max(effort.time_limit_s / 4, 2)
         with contextlib.suppress(OutOfTime):
             team.exchange(evaluator)
-        best = evaluator.best
+        evaluator.deadline, grace = began + effort.time_limit_s, evaluator.deadline
+        model_cost, model_bound = search.model_view()
+        evaluator.deadline, best = grace, evaluator.best
         assert best is not None
         found = plan_from_replay(evaluator.judge, best.schedule, evaluator.exact_trace(best, effort.thorough))
-    return replace(found, seconds=time.monotonic() - began, first_seconds=min(feasible_at, default=None))
+    gap = None if model_bound is None or not model_cost else max(model_cost - model_bound, 0) / abs(model_cost)
+    return replace(
+        found,
+        model_cost=model_cost,
+        model_bound=model_bound,
+        gap=gap,
+        seconds=time.monotonic() - began,
+        first_seconds=min(feasible_at, default=None),
+    )

@@ -28,9 +28,7 @@ class Polisher:
     evaluator: Evaluator
     dice: random.Random
 
-    def polish(
-        self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False, may_give_up: bool = True
-    ) -> Candidate:
+    def polish(self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False) -> Candidate:
         """The best schedule met on the way. Gives up early on one that is settling well above the best known."""
         best, grid_s = start, self.layout.problem.switch_grid_s
         for _ in range(_MOST_ROUNDS):
@@ -41,7 +39,7 @@ class Polisher:
                 trust_s = min(trust_s * 3 // 2, _WIDEST_S)
             elif gain < 0.001:
                 trust_s //= 3
-                if trust_s < (60 if with_speeds else grid_s) or (may_give_up and self._is_outclassed(best, trust_s)):
+                if trust_s < (60 if with_speeds else grid_s) or self._is_outclassed(best, trust_s):
                     break
         return best
 

@@ -47,22 +47,23 @@ def fit_response(
     full = np.zeros((len(middles_s), len(lowest_m)), dtype=bool)
     ruled: list[tuple[float, ...] | None]
     if isinstance(about, Candidate):
+        speeds = layout.speeds(about.schedule).tolist()
         levels_m, counts = about.levels_at(edges_s), layout.counts(about.schedule)
         ruled = [tuple(states) for states in about.trace.ruled[about.rows_at(middles_s)].tolist()]
         step_of = np.searchsorted(edges_s, about.trace.times_s[1:]).clip(1, len(middles_s)) - 1
         np.logical_or.at(full, step_of, effects.is_full(about.trace)[1:])
     else:
         levels_m, ruled = np.tile(about, (len(edges_s), 1)), [None] * len(middles_s)
+        speeds = [[1.0] * len(layout.units)] * len(middles_s)
         leads = {group.units[0] for group in layout.groups}
         counts = [Series.constant(unit in leads) for unit in range(len(layout.units))]
-    may_fill = np.flatnonzero(np.isfinite(effects.brim_m)).tolist()
     steps = []
     for step, time_s in enumerate(middles_s.tolist()):
         check_time()
         middle_m = ((levels_m[step] + levels_m[step + 1]) / 2).clip(lowest_m, highest_m)
         on = [int(count.at(time_s)) for count in counts]
-        instant = Instant(time_s, middle_m, tuple(layout.settings(on, time_s)), ruled[step])
-        fitted = _fit_step(layout, effects, step, instant, on, may_fill, effects.tariff(prices[step]))
+        instant = Instant(time_s, middle_m, tuple(layout.settings(on, time_s, speeds[step])), ruled[step])
+        fitted = _fit_step(layout, effects, step, instant, on, speeds[step], effects.tariff(prices[step]))
         if isinstance(about, Candidate):
             fitted = _matched(layout, effects, fitted, about, step, levels_m, counts, full[step])
         steps.append(fitted)
@@ -70,9 +71,9 @@ def fit_response(
 
 
 def _fit_step(
-    layout: Layout, effects: Effects, step: int, instant: Instant, on: list[int], may_fill: list[int], tariff: Floats
+    layout: Layout, effects: Effects, step: int, instant: Instant, on: list[int], speeds: list[float], tariff: Floats
 ) -> StepResponse:
-    base = effects.at(instant)
+    base, may_fill = effects.at(instant), np.flatnonzero(np.isfinite(effects.brim_m)).tolist()
     changes, fines, busiest = [], [], dict.fromkeys(may_fill, (instant, base))
     for group in layout.groups:
         tried = []
@@ -80,7 +81,7 @@ def _fit_step(
             counts = list(on)
             for unit, count in zip(group.units, combination, strict=True):
                 counts[unit] = count
-            other = replace(instant, settings=tuple(layout.settings(counts, instant.time_s)))
+            other = replace(instant, settings=tuple(layout.settings(counts, instant.time_s, speeds)))
             tried.append((other, base if counts == on else effects.at(other)))
         for tank in may_fill:
             if base[tank] <= 0:

@@ -13,7 +13,7 @@ from controller.network.schedule import Schedule
 from controller.network.series import Floats
 from controller.planning.beam import Beam, suits_beam
 from controller.planning.effects import Effects
-from controller.planning.evaluation import Candidate, Evaluator, best_of
+from controller.planning.evaluation import Candidate, Evaluator, OutOfTime, best_of
 from controller.planning.fitted import FittedModel, Relaxation
 from controller.planning.kicks import kicked
 from controller.planning.layout import Layout
@@ -51,8 +51,6 @@ class Search:
         self._current = evaluator.evaluate(
             last_plan(layout) or own_controls(layout, time.monotonic() + max(self._budget_s / 10, 0.5))
         )
-        self.model_cost: float | None = None
-        self.model_bound: float | None = None
 
     def close(self) -> None:
         self._effects.close()
@@ -112,23 +110,38 @@ class Search:
             elif self._current.verdict.merit > limit or self._dice.random() < 0.3:
                 self._current = self._best
 
+    def model_view(self) -> tuple[float | None, float | None]:
+        """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""
+        try:
+            about, model = self._best, self._model(self._best)
+        except OutOfTime:
+            if self._fitted is None:
+                return None, self._relaxation and self._relaxation.bound
+            about, model = self._fitted
+        seconds = max(self._evaluator.seconds_left, self._budget_s / 50)
+        found = model.solve_near(about.schedule, np.zeros(model.binaries, dtype=bool), seconds, 1, 0)
+        relaxation = model.relax(seconds)
+        return found and found[1].objective, relaxation and relaxation.bound
+
     def _improved(self, candidate: Candidate, trust_s: int = 1800) -> Candidate:
         if "polish" in self._without:
             return candidate
-        if self._has_speeds:
-            # Speeds are the finer lever, and are worth setting only once the runs are about right.
-            candidate = self._polisher.polish(candidate, trust_s, with_speeds=False, may_give_up=False)
-            return self._polisher.polish(candidate, 1800, with_speeds=True)
-        return self._polisher.polish(candidate, trust_s)
+        return self._polisher.polish(candidate, trust_s, self._has_speeds)
 
     def _tried(self, rungs: Rungs) -> Candidate:
-        return self._improved(self._evaluator.evaluate(schedule_of(self._layout, rungs)))
+        schedule = schedule_of(self._layout, rungs)
+        if self._has_speeds:
+            schedule = self._layout.at_speeds(schedule, self._layout.speeds(self._current.schedule))
+        return self._improved(self._evaluator.evaluate(schedule))
 
     def _model(self, about: Candidate | Floats) -> FittedModel:
         if self._fitted and self._fitted[0] is about:
             return self._fitted[1]
+        began = time.monotonic()
         response = fit_response(self._layout, self._effects, about, self._evaluator.check_time)
         model = FittedModel(self._layout, self._effects, response)
+        if self._relaxation is None and (fit_s := time.monotonic() - began) < self._budget_s / 20:
+            self._evaluator.deadline -= 1.3 * fit_s  # for `model_view`
         if isinstance(about, Candidate):
             self._fitted = about, model
         return model
@@ -151,7 +164,6 @@ class Search:
         )
         if found is None:
             return None
-        self.model_cost = found[1].objective
         return self._tried(found[0])
 
     def _neighbourhood(self, rungs: int, edges: int) -> NDArray[np.bool_]:

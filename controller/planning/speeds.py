@@ -11,13 +11,12 @@ import casadi
 import numpy as np
 
 from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
+from controller.network.series import Floats
 from controller.planning.layout import Layout
 from controller.planning.local import LocalModel, Push, Rows
 from controller.planning.shifting import Shifting
 from controller.planning.switching import forced_setting
 
-_DIGITS = 3
 _LEAST_PROBE = 0.01
 
 
@@ -41,8 +40,10 @@ def with_new_speeds(layout: Layout, moves: Shifting, trust: float, dice: random.
     costs, rows = moves.carried(pushes, np.stack([reach, reach**2], axis=1).ravel())
     shift_reach = _one_way(moves, dice)
     found = _solve(costs, rows, np.append(np.zeros(first), lower), np.append(shift_reach, upper), first, seconds)
-    speeds = {(dial.unit, dial.step): dial.speed + change for dial, change in zip(dials, found[first:], strict=True)}
-    return _at_speeds(layout, moves.applied(found[:first]), speeds)
+    speeds = layout.speeds(local.candidate.schedule)
+    for dial, change in zip(dials, found[first:], strict=True):
+        speeds[dial.step, dial.unit] = dial.speed + change
+    return layout.at_speeds(moves.applied(found[:first]), speeds)
 
 
 def _dials(layout: Layout, local: LocalModel, trust: float, first: int) -> tuple[list[_Dial], list[Push]]:
@@ -107,16 +108,3 @@ def _solve(costs: Floats, rows: Rows, lower: Floats, upper: Floats, first: int, 
     found = solver(lbx=np.append(lower, none), ubx=np.append(upper, none + np.inf), lbg=rows.least, ubg=np.inf)
     # Whatever IPOPT's status, its last point is only a proposal: EPANET decides whether it is kept.
     return np.nan_to_num(np.array(found["x"]).ravel()[: len(lower)]).clip(lower, upper)
-
-
-def _at_speeds(layout: Layout, schedule: Schedule, speeds: dict[tuple[int, int], float]) -> Schedule:
-    """Where a run has grown into a step that had none, it keeps the speed of its end."""
-    result, edges_s = dict(schedule), layout.edges_s
-    for unit in {unit for unit, _ in speeds}:
-        for name in layout.units[unit]:
-            points, slowest = [], layout.problem.links[name].min_speed
-            for time_s in sorted({*schedule[name].times_s, *edges_s[:-1].tolist()}):
-                speed, step = schedule[name].at(time_s), int(np.searchsorted(edges_s, time_s, side="right")) - 1
-                points.append((time_s, speed and max(round(speeds.get((unit, step), speed), _DIGITS), slowest)))
-            result[name] = Series.of(points)
-    return result
