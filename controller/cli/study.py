@@ -107,7 +107,7 @@ def _check_numbers(gap: float, time_limit: float, end_tolerance: float, switch_c
 
 
 def _print_table(rows: Sequence[Row]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False, show_edge=False)
     for heading in _HEADINGS:
         table.add_column(heading, justify="left" if heading == "Model" else "right")
     for row in rows:

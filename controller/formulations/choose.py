@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from controller.errors import InputError
 from controller.formulations.table import FORMULATIONS
-from controller.planning.plan import Effort, Plan
+from controller.planning.plan import Effort, Plan, Progress
 from controller.planning.problem import Problem
 
 DEFAULT = "default"
@@ -26,14 +26,14 @@ def plan_with(
     name: str,
     problem: Problem,
     effort: Effort,
-    progress: Callable[[Plan], None] | None = None,
+    progress: Callable[[Progress], None] | None = None,
     solver: str | None = None,
 ) -> Plan:
     name = known_name(name)
     if name != DEFAULT:
         from controller.formulations.published import plan_published
 
-        return plan_published(FORMULATIONS[name], problem, effort, solver)
+        return plan_published(FORMULATIONS[name], problem, effort, progress, solver)
     if solver is not None:
         raise InputError(
             "The default planner always uses HiGHS. Name a published formulation too, or leave the solver out."

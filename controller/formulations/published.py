@@ -1,6 +1,7 @@
 """A plan from one of the published formulations."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from controller.formulations.balance import CLEARANCE_M
@@ -12,7 +13,7 @@ from controller.formulations.system import System, fit_system
 from controller.formulations.table import Formulation, Variant
 from controller.network.zones import gravity_fed_tanks
 from controller.planning.layout import lay_out
-from controller.planning.plan import Effort, Plan
+from controller.planning.plan import Effort, Plan, Progress
 from controller.planning.problem import Problem
 from controller.planning.targets import with_end_targets
 from controller.planning.verify import verify
@@ -25,7 +26,13 @@ _MOST_ROUNDS = 5
 _LEAST_ROUND_S = 1.0
 
 
-def plan_published(formulation: Formulation, problem: Problem, effort: Effort, solver: str | None) -> Plan:
+def plan_published(
+    formulation: Formulation,
+    problem: Problem,
+    effort: Effort,
+    progress: Callable[[Progress], None] | None,
+    solver: str | None,
+) -> Plan:
     """Where EPANET ends a tank short of its target, the model is solved again with a higher one while time lasts."""
     began, limit_s = time.monotonic(), effort.time_limit_s
     deadline = began + _SOLVING_SHARE * limit_s
@@ -42,6 +49,8 @@ def plan_published(formulation: Formulation, problem: Problem, effort: Effort, s
             break
         plan, outcome = verify(problem, found.solution.schedule), found.outcome
         plans.append(replace(plan, model_cost=outcome.objective, model_bound=outcome.bound, gap=outcome.gap))
+        if progress:
+            progress(Progress(time.monotonic() - began, plan.cost, plan.energy_kwh, plan.feasible))
         ends_short = any(violation.limit == "tank_end" for violation in plan.violations)
         if not ends_short or deadline - time.monotonic() < _LEAST_ROUND_S:
             break

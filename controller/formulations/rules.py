@@ -79,9 +79,8 @@ def min_rest(model: Any, system: System) -> Iterator[Any]:
 def _held(model: Any, system: System, pump: str, is_on: bool, least_s: int) -> Iterator[Any]:
     """Once in this state, the pump keeps it for so long, unless an override takes it out."""
     history, edges_s = system.problem.links[pump].history, system.edges_s
-    entries = [
-        (k, edges_s[k], change(model, system, pump, k) * (1 if is_on else -1)) for k in system.steps[not history :]
-    ]
+    sign, first_switch = 1 if is_on else -1, 0 if history else 1
+    entries = [(k, edges_s[k], sign * change(model, system, pump, k)) for k in system.steps[first_switch:]]
     if history and history.on == is_on and history.since_s is not None:
         entries.append((-1, history.since_s, 1))
     for first, from_s, entered in entries:

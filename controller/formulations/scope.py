@@ -7,8 +7,10 @@ import numpy as np
 from controller.errors import InputError
 from controller.network.model import Link, Network, Tank
 from controller.network.preparation import ruled_links
+from controller.planning.layout import step_edges_s
 from controller.planning.problem import Problem
 
+MOST_LINK_STEPS = 20_000  # far beyond what branch and bound solves; building more would only waste the time limit
 _MOST_NAMED = 5
 _WALL_TOLERANCE = 0.005  # of a tank's working volume
 
@@ -22,6 +24,12 @@ def check_scope(problem: Problem) -> None:
         )
     if not problem.network.pumps:
         raise InputError(f"{problem.network.name} has no pump to schedule. Give a network with at least one.")
+    links, steps = len(problem.network.links), len(step_edges_s(problem)) - 1
+    if links * steps > MOST_LINK_STEPS:
+        raise InputError(
+            f"{problem.network.name}: {links} links times {steps} steps is more than the {MOST_LINK_STEPS:,} that the"
+            " published formulations take. Use fewer steps, or the default formulation."
+        )
 
 
 def conduits(network: Network) -> list[Link]:

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
@@ -61,9 +61,7 @@ def solver_for(formulation: Formulation, asked: str | None) -> str:
 def _is_installed(driver: str) -> bool:
     with LoggingIntercept(module="pyomo"):
         try:
-            return bool(
-                SolverFactory(driver).available() if driver in SolverFactory else pyo.SolverFactory(driver).available()
-            )
+            return bool((SolverFactory if driver in SolverFactory else pyo.SolverFactory)(driver).available())
         except (ApplicationError, ImportError):
             return False
 
@@ -83,24 +81,29 @@ def solve(model: Any, solver: str, gap: float, deadline: float) -> Outcome:
     if not is_found:
         return Outcome("infeasible" if is_infeasible else "no schedule in time", bound=bound)
     objective = float(pyo.value(model.objective))
-    return Outcome(
-        "gap reached" if is_done else "time limit", objective, bound if bound is None else min(bound, objective)
-    )
+    status: Status = "gap reached" if is_done else "time limit"
+    return Outcome(status, objective, None if bound is None else min(bound, objective))
+
+
+class _Ending(NamedTuple):
+    is_found: bool
+    is_done: bool
+    is_infeasible: bool
+    bound: float | None
 
 
 def _seconds_left(deadline: float) -> float:
     return max(deadline - time.monotonic(), _LEAST_TIME_S)
 
 
-def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> tuple[bool, bool, bool, float | None]:
+def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> _Ending:
     solver, is_scip = SolverFactory(driver), driver.startswith("scip")
     if solver.is_persistent():
         solver.set_instance(model)  # so that the time it takes comes out of the limit
+    binaries = (variable for variable in model.component_data_objects(pyo.Var) if variable.is_binary())
     wishes = {
         "rel_gap": gap / (1 - gap) if is_scip else gap,  # SCIP measures against the bound, and others the objective
-        "warmstart_discrete_vars": all(
-            v.value is not None for v in model.component_data_objects(pyo.Var) if v.is_binary()
-        ),
+        "warmstart_discrete_vars": all(binary.value is not None for binary in binaries),
     }
     results = solver.solve(
         model,
@@ -112,22 +115,23 @@ def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> tupl
         **{name: value for name, value in wishes.items() if name in solver.config},
     )
     ending = results.termination_condition
+    if ending == TerminationCondition.interrupted:
+        raise KeyboardInterrupt  # SCIP catches the signal itself
     is_found = results.solution_status in (SolutionStatus.feasible, SolutionStatus.optimal)
     if is_found:
         results.solution_loader.load_vars()
-    elif ending == TerminationCondition.interrupted:
-        raise KeyboardInterrupt
     elif ending in (TerminationCondition.error, TerminationCondition.unknown):
         raise RuntimeError(f"its status was '{ending.name}'")
     is_infeasible = ending in (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
-    return is_found, ending == TerminationCondition.convergenceCriteriaSatisfied, is_infeasible, results.objective_bound
+    is_done = ending == TerminationCondition.convergenceCriteriaSatisfied
+    return _Ending(is_found, is_done, is_infeasible, results.objective_bound)
 
 
-def _solve_legacy(model: Any, driver: str, gap: float, deadline: float) -> tuple[bool, bool, bool, float | None]:
+def _solve_legacy(model: Any, driver: str, gap: float, deadline: float) -> _Ending:
     solver = pyo.SolverFactory(driver)
     options = {option: gap for family, option in _GAP_OPTIONS.items() if family in driver}
     if driver.startswith("appsi_"):
-        solver.config.mip_gap, options = gap, {}
+        solver.config.mip_gap, options = gap, {"threads": 1} if "highs" in driver else {}
     results = solver.solve(model, timelimit=math.ceil(_seconds_left(deadline)), load_solutions=False, options=options)
     ending, endings = results.solver.termination_condition, pyo.TerminationCondition
     is_infeasible = ending in (endings.infeasible, endings.infeasibleOrUnbounded)
@@ -135,4 +139,4 @@ def _solve_legacy(model: Any, driver: str, gap: float, deadline: float) -> tuple
     if is_found:
         model.solutions.load_from(results)
         is_found = all(on.value is not None and abs(on.value - round(on.value)) < 1e-4 for on in model.on.values())
-    return is_found, ending == endings.optimal, is_infeasible, results.problem.lower_bound
+    return _Ending(is_found, ending == endings.optimal, is_infeasible, results.problem.lower_bound)

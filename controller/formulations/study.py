@@ -52,10 +52,10 @@ def study(network: Network, names: Sequence[str], steps: Sequence[int], settings
                 " such as 6, 12, 24 or 48."
             )
     solvers = {name: solver_for(FORMULATIONS[name], settings.solver) for name in names if name != DEFAULT}
-    if solvers:
-        check_scope(file_problem(network, Flags()))
-    for count in steps:
-        problem = day_problem(network, count, settings.end_tolerance_m3)
+    problems = [day_problem(network, count, settings.end_tolerance_m3) for count in steps]
+    for problem in problems if solvers else ():
+        check_scope(problem)
+    for problem in problems:
         is_warm = solvers and not settings.cold
         first = first_schedule(problem, settings.variant.free_start, settings.time_limit_s) if is_warm else None
         for name in names:

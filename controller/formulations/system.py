@@ -8,7 +8,6 @@ from itertools import count
 
 import numpy as np
 
-from controller.errors import InputError
 from controller.formulations import stations
 from controller.formulations.components import Conduit, Duty, fit_composite, fit_conduit, fit_single
 from controller.formulations.fits import Range
@@ -20,8 +19,6 @@ from controller.network.model import Link
 from controller.planning.layout import step_edges_s
 from controller.planning.priorities import objective_prices
 from controller.planning.problem import Problem
-
-MOST_LINK_STEPS = 20_000  # far beyond what branch and bound solves; building more would only waste the time limit
 
 
 @dataclass(frozen=True)
@@ -65,11 +62,6 @@ class System:
 def fit_system(problem: Problem, formulation: Formulation, variant: Variant) -> System:
     check_scope(problem)
     network, edges_s = problem.network, step_edges_s(problem).tolist()
-    if len(network.links) * (len(edges_s) - 1) > MOST_LINK_STEPS:
-        raise InputError(
-            f"{network.name}: {len(network.links)} links over {len(edges_s) - 1} steps is more than the published"
-            f" formulations take ({MOST_LINK_STEPS:,} in all). Use fewer steps, or the default formulation."
-        )
     twins = stations.twins(problem)
     ranked = stations.ranked(problem, twins)
     composites = stations.composite_stations(problem, ranked)

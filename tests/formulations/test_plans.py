@@ -195,6 +195,12 @@ def test_rules_that_cannot_be_expressed_are_named(changes, named):
         planned(day(**changes))
 
 
+def test_too_large_a_model_is_refused():
+    branches = "\n".join(f"[JUNCTIONS]\nK{k} 0 0.1\n[PIPES]\nk{k} C K{k} 10 100 100" for k in range(20))
+    with pytest.raises(InputError, match="23 links times 1440 steps"):
+        planned(day(more=branches, step_s=60))
+
+
 def test_a_throttle_valve_is_a_pipe():
     assert planned(day(more="[JUNCTIONS]\nK 0 1\n[VALVES]\nV C K 100 TCV 10")).feasible
 

@@ -37,7 +37,7 @@ def run(*arguments):
 @pytest.fixture
 def inp(tmp_path):
     path = tmp_path / "one_main.inp"
-    path.write_text(one_main(pumps=2).text)
+    path.write_text(one_main().text)
     return path
 
 
