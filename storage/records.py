@@ -39,7 +39,7 @@ class OrderRecord:
     id: str | None = None
     operator: str | None = None
     reason: str | None = None
-    action: str | None = None  # on, off or release; or the mode asked for
+    action: str | None = None  # on, off, release, or such as "mode auto"
     link: str | None = None
     start: datetime | None = None
     until: datetime | None = None
@@ -58,8 +58,9 @@ class AlarmRecord:
 
 @dataclass(frozen=True)
 class PlanRecord:
-    time: datetime  # of its start
+    time: datetime  # when it was made
     id: str
+    start: datetime  # from which the times in its documents count
     network_digest: str
     feasible: bool
     cost: float

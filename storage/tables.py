@@ -97,6 +97,7 @@ plans = _site_table(
     "plans",
     _key("time", UtcTime),
     _key("id"),
+    _required("start", UtcTime),
     _required("network_digest"),
     _required("feasible", Boolean),
     _required("cost", Double),

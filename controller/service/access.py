@@ -14,8 +14,9 @@ if TYPE_CHECKING:
 _PATIENCE_S = 6.0
 
 
-def broker_of(site: Site) -> Broker:
-    settings = site.settings.mqtt
+def broker_of(site: Site, settings: MqttSettings | None = None) -> Broker:
+    """`settings` stand in for the site's own, which hold the daemon's login."""
+    settings = settings or site.settings.mqtt
     try:
         tls = _tls(settings) if settings.tls else None
         return Broker(settings.host, settings.port, settings.username, settings.password(), tls)

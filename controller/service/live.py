@@ -15,9 +15,9 @@ from controller.service.clock import SiteClock
 from controller.service.mailbox import Mailbox
 from controller.service.messages import Poll
 from controller.service.mqtt import Connection, Message
-from controller.service.parsing import escaped
 from controller.service.telemetry import Decoder, Measurement, signals_in
 from controller.service.topics import Topics
+from controller.service.words import escaped
 from controller.site.model import Site
 from controller.site.values import METRES_IN
 

@@ -75,7 +75,7 @@ class Connection:
         self._subscriptions = tuple(subscriptions)
         self._on_message = on_message
         self._on_connect = on_connect
-        self._will = will
+        self.will = will
         self._reveal_retained = reveal_retained
         self._client: paho.Client | None = None
         self._last_sent: paho.MQTTMessageInfo | None = None
@@ -193,8 +193,8 @@ class Connection:
             client.username_pw_set(self.broker.username, self.broker.password)
         if self.broker.tls is not None:
             client.tls_set_context(self.broker.tls)
-        if self._will is not None:
-            client.will_set(*self._will, qos=1, retain=True)
+        if self.will is not None:
+            client.will_set(*self.will, qos=1, retain=True)
         client.on_socket_open = _send_at_once
         # With this set, `publish` only queues and wakes our thread, which is then the socket's one writer.
         client.on_socket_register_write = lambda *_: None

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from controller.errors import InputError
+from controller.service.words import escaped
 
 MAX_PAYLOAD_BYTES = 4 * 2**20  # forecasts and prices
 MAX_SMALL_PAYLOAD_BYTES = 64 * 2**10  # readings and orders
@@ -78,8 +79,3 @@ def _explain(model: type[BaseModel], fault: ErrorDetails) -> str:
         return f"`{place}` is not a field; " + (f"write `{nearest[0]}`" if nearest else f"use {', '.join(names)}")
     cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return f"`{place}` {cause[0].lower()}{cause[1:]} (it is {fault['input']!r:.40})" if place else cause
-
-
-def escaped(text: str) -> str:
-    """Escapes what cannot be printed, so that a sender's text can neither forge a log line nor break an encoder."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -12,8 +12,9 @@ from controller.control import inputs, outputs
 from controller.errors import InputError
 from controller.service import messages
 from controller.service.mqtt import Message
-from controller.service.parsing import MAX_PAYLOAD_BYTES, escaped, load, parse
+from controller.service.parsing import MAX_PAYLOAD_BYTES, load, parse
 from controller.service.topics import Topics, canonical
+from controller.service.words import escaped
 from controller.site.model import Site
 from controller.site.telemetry import MappedSignal
 

@@ -23,4 +23,6 @@ def order(name, reason="seal leak"):
 
 
 def plan(name, time=NOON):
-    return PlanRecord(time, name, "abc", True, 12.5, 100.0, 0.3, "timer", "patterns", pack({"in": 1}), pack({"out": 2}))
+    return PlanRecord(
+        time, name, time, "abc", True, 12.5, 100.0, 0.3, "timer", "patterns", pack({"in": 1}), pack({"out": 2})
+    )

@@ -58,6 +58,7 @@ def upgrade() -> None:
         "plans",
         {"time": _TIME, "id": Text},
         {
+            "start": _TIME,
             "network_digest": Text,
             "feasible": Boolean,
             "cost": Double,

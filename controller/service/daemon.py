@@ -1,0 +1,184 @@
+"""The daemon: it stands by or commands, serves the page, and watches its own threads."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
+
+from controller.control.inputs import Trouble
+from controller.errors import InputError
+from controller.service.access import broker_of, store_of
+from controller.service.clock import SiteClock
+from controller.service.duty import Duty
+from controller.service.election import STANDBY, Election
+from controller.service.mqtt import Broker
+from controller.service.topics import Topics
+from controller.site.loader import load_site
+from controller.site.model import Site
+from storage.errors import StorageError, UnavailableError
+from storage.seat import sole_use
+from storage.writer import Writer
+
+log = logging.getLogger(__name__)
+
+STALLED_AFTER_S = 20.0
+_LONGEST_PAUSE_S, _SHORTEST_PAUSE_S = 0.2, 0.02
+_RETRY_S = 0.5
+_STOP_WITHIN_S = 20.0
+
+
+class Daemon:
+    """A context manager. It installs no signal handlers and configures no logging."""
+
+    def __init__(self, site: Site, clock: SiteClock, on_step: Callable[[], None] = lambda: None) -> None:
+        """Raises `InputError` or `StorageError`, here or on entry, for what must be mended before it can start."""
+        self.site, self.clock = site, clock
+        self.duty: Duty | None = None  # None on standby
+        self.lock = threading.Lock()  # held by whoever touches the duty's core
+        self.store = store_of(site)
+        self._broker = broker_of(site)
+        self._on_step = on_step
+        self._election: Election | None = None  # None on SQLite, where the file's lock decides
+        self._term: int | None = STANDBY  # of the duty
+        self._reloads: queue.SimpleQueue[tuple[Site, Broker] | InputError] = queue.SimpleQueue()
+        self._stepped_at = time.monotonic()
+        self._fault = ""
+        self._wake, self._stopping = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="control", daemon=True)
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            database = self.store.database
+            if database.path:
+                stack.enter_context(sole_use(database.path))
+            stack.enter_context(database)
+            try:
+                database.migrate()
+            except UnavailableError as error:
+                log.error("Waiting for the database. %s", error)
+            if not database.path:
+                self._election = Election(self.store, self._broker, Topics(self.site.prefix)("heartbeat"))
+            if self._election:
+                self._election.start()
+            self._thread.start()
+            self._resources = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._wake.set()
+        self._thread.join(_STOP_WITHIN_S)
+        self._resources.close()
+
+    @property
+    def alive(self) -> bool:
+        """False once a thread has died, which only a new process mends."""
+        duty, election = self.duty, self._election
+        return self._thread.is_alive() and (duty is None or duty.alive) and (election is None or election.alive)
+
+    @property
+    def healthy(self) -> bool:
+        return self.alive and time.monotonic() - self._stepped_at < STALLED_AFTER_S
+
+    def reload(self) -> None:
+        """Reads the site file again, in the caller's thread. A bad file leaves the old one in force."""
+        try:
+            site = load_site(self.site.path or "")
+            _check_same_wiring(self.site, site)
+            site.settings.web.token()
+            self._reloads.put((site, broker_of(site)))
+        except InputError as error:
+            self._reloads.put(error)
+        self._wake.set()
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            self._wake.clear()
+            try:
+                with self.lock:
+                    pause_s = self._step()
+            except Exception as error:
+                # Neither the watchdog nor a standby hears from us, so a fault that lasts ends in a restart.
+                if repr(error) != self._fault:
+                    log.error(
+                        "The control loop failed, and tries again. %s",
+                        error,
+                        exc_info=not isinstance(error, StorageError),
+                    )
+                self._fault = repr(error)
+                self._stopping.wait(_RETRY_S)
+            else:
+                self._stepped_at, self._fault = time.monotonic(), ""
+                self._on_step()
+                self._wake.wait(pause_s)
+        with self.lock:
+            stored_all = self._end_duty()
+        if self._election:
+            self._election.close(hand_over=stored_all)
+
+    def _step(self) -> float:
+        election = self._election
+        term = election.term if election else None
+        if term != self._term:
+            self._end_duty()
+        if self.duty is None and term != STANDBY:
+            self._begin_duty(term)
+        while not self._reloads.empty():
+            self._apply(self._reloads.get())
+        pause_s = _LONGEST_PAUSE_S
+        if self.duty:
+            pause_s = min(pause_s, self.clock.wall_s((self.duty.step() - self.clock.now()).total_seconds()))
+        if election and (self.duty is None or self.duty.connected):
+            election.pulse()
+        return max(pause_s, _SHORTEST_PAUSE_S)
+
+    def _begin_duty(self, term: int | None) -> None:
+        def may_command() -> bool:
+            return self._election is None or self._election.may_command(term or STANDBY)
+
+        self.store.database.migrate()
+        writer = Writer(self.store, term, on_safe=self._wake.set)
+        self.duty = Duty(self.site, self._broker, self.clock, writer, may_command, self._wake.set)
+        self._term = term
+        log.info("In command of %s, in %s mode", self.site.name, self.duty.core.mode)
+
+    def _end_duty(self) -> bool:
+        duty, self.duty, self._term = self.duty, None, STANDBY
+        if duty:
+            duty.close()
+        return duty is None or not duty.writer.waiting
+
+    def _apply(self, loaded: tuple[Site, Broker] | InputError) -> None:
+        fault = None
+        try:
+            if isinstance(loaded, InputError):
+                raise loaded
+            if self.duty:
+                self.duty.reload(*loaded)
+        except InputError as error:
+            fault = f"The site file was not reloaded, and the old one stays in force. {error}"
+            log.error("%s", fault)
+        else:
+            self.site, self._broker = loaded
+            if self._election:
+                self._election.connection.broker = self._broker
+            log.info("Reloaded %s", self.site.path)
+        if self.duty:
+            self.duty.core.take(Trouble("site_file", fault), self.clock.now())
+
+
+def _check_same_wiring(old: Site, new: Site) -> None:
+    def wiring(site: Site) -> dict[str, object]:
+        return {
+            "name": site.name,
+            "mqtt.url": site.settings.mqtt.url,
+            "mqtt.prefix": site.prefix,
+            "storage.url": site.storage_url,
+            "web.listen": site.settings.web.listen,
+        }
+
+    if changed := [key for key, value in wiring(new).items() if value != wiring(old)[key]]:
+        raise InputError(f"{new.path}: {', '.join(changed)} cannot change while the daemon runs. Restart it.")
