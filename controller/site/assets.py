@@ -101,7 +101,7 @@ class FlowMeterSettings(Table):
     """A meter on what a district draws, under a name of your choice. Forecasts may be given for that name too."""
 
     zone: str | None = setting(None, "The zone that it measures, or `total`.", "total")
-    junctions: Names = setting([], "The junctions behind it, where it measures no whole zone.")
+    junctions: Names = setting([], "The junctions behind it, where it measures no whole zone.", ["J4", "J5"])
     max_age: Age = setting("2h", "A flow that is older is stale.")
     flow: FlowSignal | None = setting(None, "")
 

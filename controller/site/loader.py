@@ -170,7 +170,7 @@ def _explained(error: ValidationError) -> Iterator[Fault]:
         elif kind not in ("missing", "extra_forbidden"):
             plain = next((words for start, words in _PLAIN_WORDS.items() if kind.startswith(start)), None)
             words = plain or detail["msg"].removeprefix("Value error, ").replace("Input should be", "it should be")
-            yield place, words + ("?" if "; did you mean" in words else "" if words[-1] in ".?" else ".")
+            yield place, words + ("" if words[-1] in ".?" else ".")
 
 
 def _unknown_key(place: Place) -> str:

@@ -23,12 +23,14 @@ class TariffSettings(Table):
 
     price: Number | None = setting(None, "The price of a kWh outside every band.", 0.21)
     file: File | None = setting(None, "A price file, which is read again when it changes.", "prices.csv")
-    column: str | None = setting(None, "The file's price column, where it has several.")
+    column: str | None = setting(None, "The file's price column, where it has several.", "price")
     unit: str | None = setting(None, "The unit of the file's prices, where it does not say.", "EUR/MWh")
     date_order: str | None = setting(None, "The order in the file's dates, where they could be read two ways.", "dmy")
     timezone: Timezone | None = setting(None, "The zone of the file's times. Unset, it is the site's.", "Europe/Berlin")
     market: bool | None = setting(
-        None, "Whether prices that arrive over MQTT apply. Unset, they do under `[tariff]` but not at a power meter."
+        None,
+        "Whether prices that arrive over MQTT apply. Unset, they do under `[tariff]` but not at a power meter.",
+        True,
     )
     market_factor: Number = setting(1, "Multiplies prices from the file or from MQTT, as for losses or tax.")
     add_bands: bool = setting(

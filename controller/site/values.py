@@ -152,12 +152,12 @@ def _day_of_year(value: object) -> tuple[int, int]:
     raise ValueError('give a day and the name of its month, such as "15 Nov"')
 
 
-def _timezone(name: str) -> str:
+def known_timezone(name: str) -> str:
     zones = {zone.casefold(): zone for zone in available_timezones()}
     if name.strip().casefold() not in zones:
         cities = {zone.rpartition("/")[2]: zone for zone in sorted(zones.values())}
         near = cities.get(nearest(name.rpartition("/")[2], cities, cutoff=0.75) or "")
-        raise ValueError("there is no such time zone; " + (f"did you mean '{near}'" if near else "use an IANA name"))
+        raise ValueError("there is no such time zone; " + (f"did you mean '{near}'?" if near else "use an IANA name."))
     return zones[name.strip().casefold()]
 
 
@@ -196,7 +196,7 @@ TimeOfDay = Annotated[int, PlainValidator(_minute_of_day)]  # minutes from local
 Weekdays = Annotated[frozenset[int], PlainValidator(_cycle(_DAYS, 0, '"mon-fri" or ["sat", "sun"]'))]  # Monday is 0
 Months = Annotated[frozenset[int], PlainValidator(_cycle(_MONTHS, 1, '"nov-feb" or ["jun", "jul"]'))]
 DayOfYear = Annotated[tuple[int, int], PlainValidator(_day_of_year)]  # month and day
-Timezone = Annotated[str, AfterValidator(_timezone)]
+Timezone = Annotated[str, AfterValidator(known_timezone)]
 File = Annotated[Path, PlainValidator(_beside_site_file)]
 Topic = Annotated[str, AfterValidator(_topic)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]

@@ -10,6 +10,8 @@ from controller.site.values import DayOfYear, Months, Table, TimeOfDay, Weekdays
 
 
 class Window(Table):
+    """When a band, a cap or a reserve holds, on the site's local clock. With no keys, it always does."""
+
     start: TimeOfDay = setting("00:00", "The local time at which it begins.", "16:00", alias="from")
     until: TimeOfDay = setting("24:00", "When it ends. At or before `from`, it runs past midnight.", "19:00")
     days: Weekdays = setting("mon-sun", "The days on which it begins.", "mon-fri")
