@@ -68,7 +68,7 @@ class Dispatcher:
             if not (plan and _has_to_break(plan, limit, link, now_s)):
                 self.next_s = min(self.next_s, over_s)
                 setting = 0.0 if wish.setting else tracker.commanded or tracker.setting or 1.0
-                return Wish(setting, wish.source, f"{wish.reason} has to wait: {words}")
+                return Wish(setting, wish.source, f"{wish.reason} has to wait: {words}", is_waiting=True)
         return wish
 
     def _by_rule(self, link: str, now_s: float) -> Wish:

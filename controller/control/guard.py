@@ -120,7 +120,7 @@ class Guard:
     def _impose(self, name: str, watch: Watch, wishes: dict[str, Wish], now_s: float) -> None:
         state = self._state
         for link, setting in watch.holds.items():
-            if link not in wishes or wishes[link].setting != setting:
+            if link not in wishes or wishes[link].setting != setting or wishes[link].is_waiting:
                 limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if watch.sign > 0 else None
                 passed = f"fell below its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
                 wishes[link] = Wish(setting, "fallback", f"guard: tank {name} {passed} m")

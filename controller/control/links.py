@@ -18,6 +18,7 @@ class Wish:
     setting: float  # 0 is off, 1 on, and a fraction a speed
     source: Source
     reason: str
+    is_waiting: bool = False  # its source wants a switch that has to wait
 
 
 @dataclass
@@ -89,7 +90,7 @@ class LinkTracker:
     def observe(self, now_s: float) -> bool:
         """Brings the state and its history up to date, and says whether the link has switched."""
         memory = self.memory
-        if memory.lease and now_s >= memory.lease.until_s:
+        if memory.lease and now_s > memory.lease.until_s:
             memory.lease = memory.stuck_s = None
         self._check_obedience(now_s)
         if self._counted_s is not None and self.setting:

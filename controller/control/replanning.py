@@ -21,7 +21,9 @@ class Replanner:
         self._wanted: str | None = "first readings"
         self._ready_s: float | None = None  # since when there has been a level to plan from
         self._asked_s = now_s
-        self._answered = False
+        # Pumps that the last process still holds are not let go for want of a plan.
+        leases = [link.memory.lease for link in state.links.values()]
+        self._answered = any(each and each.until_s >= now_s and each.wish.source != "override" for each in leases)
         self.has_asked = self.solving = False
         self.latency_s = 0.0  # of the last plan, in site time
         self.failure: str | None = None

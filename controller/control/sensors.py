@@ -20,6 +20,7 @@ _DISAGREEMENT = 0.3  # of the range and the model's recent movement together
 
 _RATE_ALLOWANCE = 3  # times the model's fastest change: a burst outruns any demand
 _FROZEN_AFTER = timedelta(minutes=15)
+_LONGEST_CARRY = timedelta(minutes=15)
 _CONFIRM_S = (5.0, 900.0)  # the least and the most time for which a jump has to stand
 _CONFIRM_ZERO_S = 300.0  # a sensor without power reads zero
 _SMOOTHING_S = 180.0
@@ -161,7 +162,9 @@ class LevelSensor:
     def _carry(self, now_s: float) -> None:
         if (memory := self.memory) is None or now_s <= memory.at_s:
             return
-        change_m, memory.at_s = self._rate_mps * (now_s - memory.at_s), now_s
+        # Over a longer gap the clock has jumped or the process has stood still, and the last rate says nothing.
+        is_continuous = now_s - memory.at_s <= self._pace.seconds(_LONGEST_CARRY)
+        change_m, memory.at_s = is_continuous * self._rate_mps * (now_s - memory.at_s), now_s
         is_good = self.quality(now_s) == "good"
         if is_good and not self._certain:
             return

@@ -118,14 +118,14 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         if not line.lstrip().startswith("#") and line.count(".") > _MOST_DOTS:
             raise InputError(f"{path}, line {number}: it has over {_MOST_DOTS} dots. Split the line.")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text + "\n")
     except RecursionError:
         raise InputError(f"{path}: its lists or tables are nested too deeply. Is it the right file?") from None
     except ValueError as error:
         found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
         if not found:
             raise InputError(f"{path}: this is not valid TOML: {error}. Is a quote or a bracket left open?") from None
-        cause, number = found[1], int(found[2])
+        cause, number = found[1], min(int(found[2]), len(lines))
         place = f"{path}, line {number}, column {found[3]}"
         raise InputError(
             f"{place}: this is not valid TOML: {cause}. {_syntax_mend(cause, lines[number - 1])}"

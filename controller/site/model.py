@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 from controller.network.model import Network
 from controller.network.zones import demand_zones
 from controller.site.assets import LinkRules, PumpSettings, TankSettings, ValveSettings
+from controller.site.calendars import Holidays
 from controller.site.settings import Settings
 from controller.site.tariffs import TariffSettings
 from controller.site.telemetry import CommandRoute, MappedSignal, Quantity, Signal, conversion
@@ -112,12 +113,13 @@ class Site:
 
     @cached_property
     def holidays(self) -> Container[date]:
-        return frozenset(self.settings.demand.holidays)
+        return Holidays(self.settings.demand.country, frozenset(self.settings.demand.holidays))
 
     def reserve_m(self, tank: str, time: datetime) -> float:
         rules, shape = self.tanks[tank], self.network.tanks[tank]
-        local = time.astimezone(self.zone)
-        reserves = [window.reserve for window in rules.reserve_window if window.holds(local, self.holidays)]
+        reserves = [
+            each.reserve for each in rules.reserve_window if each.holds(time.astimezone(self.zone), self.holidays)
+        ]
         return max(shape.min_m, *(reserve.level_m(shape) for reserve in reserves or [rules.reserve]))
 
     @cached_property

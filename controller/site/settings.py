@@ -23,6 +23,7 @@ from controller.site.assets import (
     TankSettings,
     ValveSettings,
 )
+from controller.site.calendars import public_holidays
 from controller.site.tariffs import PowerMeterSettings, TariffSettings
 from controller.site.values import Count, Duration, File, Names, Table, Timezone, Topic, between, lower_case, setting
 
@@ -79,7 +80,8 @@ class MqttSettings(_WithPassword):
     @classmethod
     def _broker_url(cls, url: str) -> str:
         parts = urlsplit(_without_password(url.strip()))
-        if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0 or parts.username:
+        port = re.fullmatch(r"(?:\[.*\]|[^:@]+)(?::(\d{1,5}))?", parts.netloc)
+        if parts.scheme not in ("mqtt", "mqtts") or not port or not 0 < int(port[1] or 1) < 2**16:
             raise ValueError('give a URL such as "mqtt://host:1883" or "mqtts://host:8883", and the user as username')
         return url.strip()
 
@@ -217,6 +219,13 @@ class DemandSettings(Table):
     country: str | None = setting(None, "Whose public holidays apply, with a region if needed.", "GB-ENG")
     holidays: tuple[date, ...] = setting([], "Further holidays.", [date(2027, 5, 31)])
     weather_file: File | None = setting(None, "Weather, past and to come; read again when it changes.", "weather.csv")
+
+    @field_validator("country")
+    @classmethod
+    def _known_country(cls, country: str | None) -> str | None:
+        if country is not None:
+            public_holidays(country)
+        return country
 
 
 class Settings(Table):

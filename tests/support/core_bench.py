@@ -123,5 +123,10 @@ class Bench:
     def active(self):
         return {alarm.key: alarm for alarm in self.status.alarms}
 
+    @property
+    def faults(self):
+        """The active alarms, less the predictions that a dictated plan brings."""
+        return {key for key in self.active if not key.startswith("predicted")}
+
     def raised(self, key):
         return sum(alarm.key == key and alarm.active for alarm in self.alarms)
