@@ -24,7 +24,6 @@ from controller.planning.plan import Effort, Plan
 from controller.planning.posing import Flags, file_problem, with_flags
 from controller.planning.problem import Problem
 
-_TIME_LIMIT_S = 30.0
 _MOST_PROCESSES = 4
 
 
@@ -40,7 +39,7 @@ def _output(flag: str, help_text: str) -> Any:
 class _Task:
     problem: Problem
     notices: tuple[str, ...]
-    time_limit_s: float = _TIME_LIMIT_S
+    time_limit_s: float
     formulation: str = DEFAULT
     solver: str | None = None
 
@@ -61,7 +60,9 @@ def command(
         bool, typer.Option("--never-full", help="No tank may reach its top.", rich_help_panel="Limits")
     ] = False,
     hydraulic_step: Annotated[int | None, _limit("EPANET's step.", min=1, max=1440, metavar="MINUTES")] = None,
-    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", show_default="30, or the site's")] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", show_default="the site's, or 30 to 240 by size")
+    ] = None,
     step: Annotated[
         int | None, typer.Option(help="The MILP's step.", min=1, metavar="MINUTES", show_default="60")
     ] = None,
@@ -70,8 +71,8 @@ def command(
     solver: Annotated[str | None, typer.Option(help="A Pyomo solver, for a published formulation.")] = None,
     processes: Annotated[int | None, typer.Option(help="Cores to use.", min=1, max=64, show_default="up to 4")] = None,
     seed: Annotated[int, typer.Option(help="Of the search's chance moves.", min=0)] = 0,
-    true_horsepower: Annotated[
-        bool, typer.Option("--true-horsepower", help="See the notice on constant-power pumps in US units.")
+    rated_power: Annotated[
+        bool, typer.Option("--rated-power", help="Hold constant-power pumps to their rating, as a site file does.")
     ] = False,
     csv: Annotated[Path | None, _output("--csv", "Write the schedule.")] = None,
     inp: Annotated[Path | None, _output("--inp", "Write the network with the schedule as its controls.")] = None,
@@ -99,7 +100,7 @@ def command(
     task = (
         _site_task(target, flags, start)
         if target.suffix.lower() == ".toml"
-        else _file_task(target, flags, start, true_horsepower)
+        else _file_task(target, flags, start, rated_power)
     )
     if formulation:
         task = replace(task, formulation=known_name(formulation), solver=None)
@@ -145,11 +146,13 @@ def _pressure_floor(text: str) -> tuple[str, float]:
     raise InputError(f"--min-pressure {text}: write a node and its floor in metres, such as J12=25.")
 
 
-def _file_task(target: Path, flags: Flags, start: str | None, true_horsepower: bool) -> _Task:
+def _file_task(target: Path, flags: Flags, start: str | None, rated_power: bool) -> _Task:
     if start:
         raise InputError(f"--start needs a site file, as {target} has its own clock. `pumphouse init` writes one.")
     network = read_network(target)
-    return _Task(file_problem(network, flags, true_horsepower), network.notices)
+    return _Task(
+        file_problem(network, flags, rated_power), network.notices, min(max(len(network.junctions) / 20, 30), 240)
+    )
 
 
 def _site_task(target: Path, flags: Flags, start: str | None) -> _Task:

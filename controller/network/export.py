@@ -6,9 +6,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import Conditions, file_prices, pattern_grid_s
 from controller.network.model import Network
+from controller.network.project import KW_PER_HP
 from controller.network.rig import Rig
 from controller.network.schedule import Schedule, change_times_s
 from controller.network.series import Series
@@ -21,6 +23,10 @@ def scheduled_inp(network: Network, conditions: Conditions, schedule: Schedule, 
         lines = list(_without_own_controls(network, schedule))
     else:
         with Rig(network, conditions, schedule) as rig, tempfile.TemporaryDirectory(prefix="pumphouse-") as folder:
+            for pump in (rig.project.link(pump.id) for pump in network.pumps.values() if pump.power_kw):
+                # EPANET 2.3 will overrate it on reading.
+                rating_kw = rig.project.api.getlinkvalue(pump, Code.EN_PUMP_POWER)
+                rig.project.api.setlinkvalue(pump, Code.EN_PUMP_POWER, rating_kw * KW_PER_HP)
             rig.project.api.saveinpfile(str(saved := Path(folder, "saved.inp")))
             text = saved.read_text(encoding="utf-8", errors="replace")
         lines = [line for _, section, line in sectioned_lines(text) if section != "[END]"]

@@ -75,7 +75,7 @@ def scale_pump_flows(project: Project, factors: Mapping[str, float]) -> None:
     for name, factor in factors.items():
         pump, link = project.network.pumps[name], project.link(name)
         if pump.power_kw:
-            project.api.setlinkvalue(link, Code.EN_PUMP_POWER, round(pump.power_kw * factor, 10))
+            project.api.setlinkvalue(link, Code.EN_PUMP_POWER, round(pump.power_kw * factor, 12))
         elif factor != 1:
             curve = add_curve(project, tuple((flow * factor, head) for flow, head in pump.head_curve))
             project.api.setlinkvalue(link, Code.EN_PUMP_HCURVE, curve)

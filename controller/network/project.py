@@ -31,11 +31,10 @@ def open_text(text: str, name: str) -> tuple[Any, int]:
     units: int = api.getflowunits()
     api.setflowunits(Code.EN_LPS)
     api.setoption(Code.EN_PRESS_UNITS, Code.EN_METERS)
-    if units < Code.EN_LPS:
-        # EPANET converts everything but the rating of a constant-power pump.
-        for link in range(1, api.getcount(Code.EN_LINKCOUNT) + 1):
-            if horsepower := api.getlinkvalue(link, Code.EN_PUMP_POWER):
-                api.setlinkvalue(link, Code.EN_PUMP_POWER, horsepower * KW_PER_HP)
+    # EPANET 2.3 holds a constant-power rating in horsepower, yet in SI units it takes that number for kilowatts.
+    for link in range(1, api.getcount(Code.EN_LINKCOUNT) + 1):
+        if horsepower := api.getlinkvalue(link, Code.EN_PUMP_POWER):
+            api.setlinkvalue(link, Code.EN_PUMP_POWER, horsepower * KW_PER_HP)
     return api, units
 
 

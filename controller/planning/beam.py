@@ -7,7 +7,7 @@ model resolves.
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from controller.planning.lookahead import Moves, StartsAhead, WaterAhead, cell_k
 from controller.planning.sharing import share_out
 
 _MOST_COMBINATIONS = 36
+_QUICK = 10_000  # combinations times nodes times steps
 _SURVEY_WIDTH = 60
 _CELLS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 _ANSWERS = 4
@@ -47,7 +48,9 @@ class _Front:
 
 
 def suits_beam(layout: Layout) -> bool:
-    return math.prod(len(members) + 1 for members in layout.units) <= _MOST_COMBINATIONS
+    ways, network = math.prod(len(members) + 1 for members in layout.units), layout.problem.network
+    is_quick = ways * len(network.junctions) * len(layout.hours) <= _QUICK
+    return ways <= _MOST_COMBINATIONS and bool(network.tanks) and (layout.is_coarse or is_quick)
 
 
 class Beam:
@@ -57,7 +60,9 @@ class Beam:
         """`scale` is about what a good schedule costs."""
         problem = layout.problem
         self._layout, self._judge, self._scale, self._check_time = layout, judge, scale, check_time
-        self._strider = Strider(problem.network, problem.conditions, problem.links, problem.min_pressure_m)
+        # On a fine grid the beam only has to find a pattern of runs, which polishing then makes exact.
+        conditions = problem.conditions if layout.is_coarse else replace(problem.conditions, hydraulic_step_s=1800)
+        self._strider = Strider(problem.network, conditions, problem.links, problem.min_pressure_m)
         self._combinations = np.array(list(itertools.product(*(range(len(unit) + 1) for unit in layout.units))))
         self._range_m = np.array([max(tank.range_m, 0.1) for tank in problem.network.tanks.values()])
         self._prices = judge.prices(layout.edges_s).tolist()

@@ -1,20 +1,24 @@
 """What the network does at one instant, as one vector that can be differenced."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.network import zones
 from controller.network.probe import Probe
 from controller.network.series import Floats
 from controller.network.simulator import Trace
 from controller.planning.judge import DEAD_HEAD_LPS, TOUCH_M, Judge, pressure_shortfall
+from controller.planning.priorities import rated_kw
 
 _NUDGE = 0.02  # of a tank's range
 _BELOW_TOP_M = 0.005
 _REFIT = 0.15  # slopes are reused until a level has moved this share of its range
 _LARGE = 2000  # nodes times tanks; above it, one set of slopes serves a whole step
+_HUGE = 20_000  # nodes times scheduled links; above it, a switch keeps its effect throughout a step
+_ABSURD = 20  # times the largest rating: a power that shows EPANET has found no real answer
 _AMPLE_MARGIN_M = 1000.0
 _SLOPES_KEPT = 4000
 
@@ -55,6 +59,20 @@ class Effects:
         self._exclusive = [[links.index(name) for name in group if name in links] for group in problem.exclusive]
         self.has_instant_limits = bool(problem.min_pressure_m or problem.meters or problem.exclusive)
         self._is_large = len(network.junctions) * len(self._tanks) > _LARGE
+        self.is_huge = len(network.junctions) * len(links) > _HUGE
+        # No search sets out to fill these: a constant-power pump against a full tank has no finite answer, and on a
+        # huge network every full tank costs further snapshots.
+        fed = zones.tanks_fed_by(network) if any(pump.power_kw for pump in network.pumps.values()) else {}
+        unbounded = {tank for pump in network.pumps.values() if pump.power_kw for tank in fed[pump.id]}
+        self.is_shy = np.array([self.is_huge or tank.id in unbounded for tank in self._tanks], dtype=bool)
+        self._absurd_kw = _ABSURD * max(map(rated_kw, network.pumps.values()), default=0)
+        self._neighbours = [
+            [links.index(p) for s in stations if name in s for p in s if p in links] or [links.index(name)]
+            for stations in [zones.stations(network) if self.is_huge else []]
+            for name in links
+        ]
+        self._pairs: dict[object, tuple[Floats, Floats, Floats]] = {}
+        self._turnings: dict[tuple[int, int], Floats] = {}
         self._slopes: dict[object, tuple[Floats, Floats]] = {}
 
     def close(self) -> None:
@@ -75,7 +93,8 @@ class Effects:
         margin_m = min(probe.least_pressure_margin_m(), _AMPLE_MARGIN_M)
         found = probe.inflows_lps() + probe.powers_kw() + probe.flows_lps() + probe.sources_lps()
         effects = np.array([*found, margin_m, not solved])
-        if not solved:
+        if not solved or effects[self.power].max(initial=0) > self._absurd_kw:
+            effects[self.failed] = True
             effects = np.nan_to_num(effects).clip(-1e4, 1e4)
         effects[self.rise] *= 3.6 / self._areas_at(levels_m)
         effects[self.source] = 3.6 * np.maximum(effects[self.source], 0)
@@ -83,22 +102,43 @@ class Effects:
 
     def at(self, instant: Instant, full: Sequence[int] = ()) -> Floats:
         """With every inlet open, but for the `full` tanks, whose inlets open only enough to keep them so."""
-        effects = self._solve(instant, np.minimum(instant.levels_m, self.brim_m - _BELOW_TOP_M))
+        effects = inlets_open = self._solve(instant, np.minimum(instant.levels_m, self.brim_m - _BELOW_TOP_M))
         for tank in full:
             if effects[tank] > 0:
-                effects = effects + effects[tank] * self.turning_away(instant, tank, effects)
+                effects = effects + effects[tank] * self.turning_away(instant, tank, inlets_open)
         return effects
 
     def turning_away(self, instant: Instant, tank: int, inlet_open: Floats) -> Floats:
         """What changes for each metre of rise that a full tank refuses."""
+        key = instant.time_s // 3600, tank
+        if key in self._turnings:
+            return self._turnings[key]
         levels_m = np.minimum(instant.levels_m, self.brim_m - _BELOW_TOP_M)
         levels_m[tank] = self.brim_m[tank]
         change = self._solve(instant, levels_m) - inlet_open
-        change[self.margin :] = 0
-        if change[tank] > -1e-6:  # it overflows, or nothing was coming in
+        if change[self.failed] or change[tank] > -1e-6:  # it overflows, or nothing was coming in
             change[:], change[tank] = 0, -1
-        result: Floats = change / -change[tank]
-        return result
+        elif self.is_huge:
+            self._turnings[key] = change
+        change[self.margin :] = 0
+        change /= -change[tank]
+        return change
+
+    def remembered(
+        self, step: int, usual: Instant, instead: Instant, measure: Callable[[], tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
+        """The effects of two instants. On a huge network, those measured for the same change at the same station."""
+        if not self.is_huge:
+            return measure()
+        link = next(link for link, setting in enumerate(usual.settings) if setting != instead.settings[link])
+        states = [tuple(instant.settings[other] for other in self._neighbours[link]) for instant in (usual, instead)]
+        is_swapped = states[0] > states[1]
+        key = step, link, *sorted(states)
+        known = self._pairs.get(key)
+        if not known or (np.abs(known[0] - usual.levels_m) > 2 * _REFIT * self.range_m).any():
+            one, other = measure()
+            known = self._pairs[key] = (usual.levels_m, other, one) if is_swapped else (usual.levels_m, one, other)
+        return (known[2], known[1]) if is_swapped else (known[1], known[2])
 
     def slopes(self, step: int, instant: Instant) -> Floats:
         """The change in each effect for a metre more in each tank: a column for each tank."""

@@ -28,6 +28,11 @@ class Candidate:
     trace: Trace
     verdict: Verdict
     is_exact: bool  # False where it was replayed with elastic tanks, to see how far past a limit it goes
+    halt_s: int | None  # when the exact replay stopped for want of convergence; the elastic one goes on
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        return self.halt_s is not None, *self.verdict.rank
 
     def levels_at(self, times_s: Ints | Floats) -> Floats:
         columns = [np.interp(times_s, self.trace.times_s, levels_m) for levels_m in self.trace.levels_m.T]
@@ -49,7 +54,7 @@ class Evaluator:
         self.exact = Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m)
         self._band_m = judge.physical_band_m
         self.best: Candidate | None = None
-        self.replay_s = 0.0  # processor time of the quickest whole replay
+        self._replay_s = 0.0  # processor time of the quickest whole replay
 
     @cached_property
     def _elastic(self) -> Simulator:
@@ -74,22 +79,22 @@ class Evaluator:
         self.check_time()
         began = time.process_time()
         trace = self.exact.replay(schedule, patience := self._patience(), self._band_m)
-        is_exact = not is_outside(trace.levels_m[-1].tolist(), self._band_m)
-        is_exact &= trace.complete or time.monotonic() > patience
-        touched = trace
-        if not is_exact:
+        touches = is_outside(trace.levels_m[-1].tolist(), self._band_m)
+        halts = not (trace.complete or touches or time.monotonic() > patience)
+        exact = trace
+        if touches or halts:
             began = time.process_time()
             trace = self._elastic.replay(schedule, self._patience())
         if trace.complete:
-            self.replay_s = min(self.replay_s or math.inf, time.process_time() - began)
+            self._replay_s = min(self._replay_s or math.inf, time.process_time() - began)
         else:
             self.check_time()
         verdict = self.judge.assess(schedule, trace)
-        if not is_exact and not verdict.violations:
-            # The elastic run neither halts where EPANET fails to converge, nor snaps a tank onto a limit a second away.
-            verdict = replace(verdict, violations=self.judge.assess(schedule, touched).violations)
-        candidate = Candidate(schedule, trace, verdict, is_exact)
-        if self.best is None or verdict.rank < self.best.verdict.rank:
+        if touches and not verdict.violations:
+            # EPANET snaps a tank that is a second from its limit onto it, which an elastic tank never shows.
+            verdict = replace(verdict, violations=self.judge.assess(schedule, exact).violations)
+        candidate = Candidate(schedule, trace, verdict, trace is exact, int(exact.times_s[-1]) if halts else None)
+        if self.best is None or candidate.rank < self.best.rank:
             self.best = candidate
             self._on_better(candidate)
         return candidate
@@ -108,4 +113,4 @@ class Evaluator:
             return max(self.deadline, now + 10)
         if not self.best.trace.complete:
             return self.deadline
-        return min(self.deadline, now + max(_CRAWL * self.replay_s, 0.1 * self.seconds_left, 1.0))
+        return min(self.deadline, now + max(_CRAWL * self._replay_s, 0.1 * self.seconds_left, 1.0))

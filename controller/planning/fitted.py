@@ -45,8 +45,15 @@ class FittedModel:
         """The number of rungs, and of edges."""
         return self._on.shape[0], self._on.shape[1]
 
-    def relax(self, seconds: float) -> Relaxation | None:
-        self._relaxed = found = self._relaxed or self._compiled.programme.solve(seconds)
+    def relax(self, seconds: float, full_as_fitted: bool = False) -> Relaxation | None:
+        """Relaxed, a tank can refuse water without being full. `full_as_fitted` forbids that, and gives no bound."""
+        programme = self._compiled.programme
+        if full_as_fitted and self._full.size:
+            lower, upper = programme.lower.copy(), programme.upper.copy()
+            lower[self._full] = upper[self._full] = self._was_full
+            found = replace(programme, lower=lower, upper=upper).solve(seconds)
+        else:
+            self._relaxed = found = self._relaxed or programme.solve(seconds)
         if found is None:
             return None
         values = -found.duals[self._balances]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from controller.network.series import Floats
 
 _HAS_SOLUTION = 2
-_TINY = 1e-7
+_TINY = 1e-5  # metres for an hour of a lever; smaller coefficients only make rows dense
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,16 @@ class Programme:
     row_upper: Floats
 
     @classmethod
-    def dense(cls, costs: Floats, lower: Floats, upper: Floats, rows: Floats, row_lower: Floats) -> "Programme":
-        kept = np.abs(rows) > _TINY
-        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-        row_upper = np.full(len(rows), np.inf)
-        return cls(costs, 0.0, lower, upper, starts, np.nonzero(kept)[1], rows[kept], row_lower, row_upper)
+    def soft(
+        cls, costs: Floats, upper: Floats, rows: Floats, least: Floats, excess: NDArray[np.int64], weights: Floats
+    ) -> "Programme":
+        """`rows·x + e[excess] ≥ least`, with x from 0 to `upper` and each e at its weight. The e come after the x."""
+        wide = np.hstack([rows, np.ones((len(rows), 1))])
+        row, column = np.nonzero(np.abs(wide) > _TINY)
+        columns = np.where(column < len(costs), column, len(costs) + excess[row])
+        starts, unbounded = np.searchsorted(row, np.arange(len(rows) + 1)), np.full(len(weights), np.inf)
+        bounds = np.zeros(len(costs) + len(weights)), np.append(upper, unbounded)
+        return cls(np.append(costs, weights), 0.0, *bounds, starts, columns, wide[row, column], least, least + np.inf)
 
     def solve(
         self,

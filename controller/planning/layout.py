@@ -18,6 +18,7 @@ Ints = NDArray[np.int64]
 _MOST_COMBINATIONS = 36  # in one group
 _MOST_PRICE_STEPS = 56
 _SPEED_DIGITS = 3
+_COARSE_GRID_S = 900
 
 
 def step_edges_s(problem: Problem) -> Ints:
@@ -53,6 +54,11 @@ class Layout:
     @property
     def hours(self) -> Floats:
         return np.diff(self.edges_s) / 3600
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the switching grid leaves polishing little to do."""
+        return self.problem.switch_grid_s >= _COARSE_GRID_S
 
     def settings(self, counts: Sequence[int], time_s: float, speeds: Sequence[float] | None = None) -> list[float]:
         """The links' settings, in the problem's order, with that many of each unit on."""

@@ -15,6 +15,7 @@ from controller.planning.effects import Effects, Instant
 from controller.planning.evaluation import Candidate
 
 _SAME_M = 1e-5
+_FAR_M = 1e9
 _OVERSHOOT = 0.005  # of its range; enough for a tank to begin or cease to fill, which the next model then sees
 
 
@@ -52,19 +53,17 @@ class Rows:
     def add_near(self, key: Hashable, weights: Floats, rows: Floats, least: Floats) -> None:
         """One row for each tank, less those that no move within reach could break."""
         for tank in np.flatnonzero(least > -(np.abs(rows) @ self.reach)).tolist():
-            self.add((key, tank), weights[tank], rows[tank], least[tank])
+            self.add((key, tank), weights[tank], rows[tank].copy(), least[tank])
 
     def matrix(self) -> Floats:
-        """Columns are the levers, then the excesses."""
-        excesses = np.zeros((len(self.rows), len(self.weights)))
-        excesses[np.arange(len(self.rows)), self.excess] = 1
-        return np.hstack([np.array(self.rows).reshape(len(self.rows), len(self.reach)), excesses])
+        return np.array(self.rows).reshape(len(self.rows), len(self.reach))
 
 
 class LocalModel:
     """Cuts the horizon at knots, between which nothing switches."""
 
-    def __init__(self, effects: Effects, candidate: Candidate) -> None:
+    def __init__(self, effects: Effects, candidate: Candidate, clearance_m: float) -> None:
+        self._clearance_m = clearance_m
         self.effects, self.candidate, self.judge = effects, candidate, effects.judge
         trace, self.problem = candidate.trace, effects.judge.problem
         self._ruled_rows = np.flatnonzero((trace.ruled[1:] != trace.ruled[:-1]).any(axis=1)) + 1
@@ -84,7 +83,8 @@ class LocalModel:
         self.peaks_kw = {name: self.judge.peak_kw(name, trace) for name in self.problem.meters}
         self._known: dict[Hashable, Floats] = {}
         self._episodes: dict[int, tuple[Floats, float]] = {}  # for each tank now full: the shift absorbed, and its room
-        self._ceiling_m = np.minimum(self.judge.top_m, effects.brim_m + _OVERSHOOT * effects.range_m)
+        overshoot_m = _OVERSHOOT * effects.range_m * np.where(effects.is_shy & ~self._full.any(axis=0), -1, 1)
+        self._ceiling_m = np.minimum(self.judge.top_m, effects.brim_m + overshoot_m)
 
     def instant(self, span: int, knot: int | None = None) -> Instant:
         """The span between two knots, at one of them, or at its middle."""
@@ -98,21 +98,28 @@ class LocalModel:
         is_alike = self.knots_s[knot] not in self.judge.edges_s and abs(instant.time_s - self.knots_s[knot]) < 2
         key = knot, -1 if is_alike else instant.time_s, instant.settings, instant.ruled
         if key not in self._known:
-            # A full tank's inlet shuts and opens in turn, so it touches its brim only every other step.
-            full = self._full[max(self._rows[knot] - 1, 0) : self._rows[knot] + 1].any(axis=0)
-            self._known[key] = self.effects.at(instant, np.flatnonzero(full).tolist())
+            self._known[key] = self.effects.at(instant, self._full_at(knot))
         return self._known[key]
+
+    def _full_at(self, knot: int) -> list[int]:
+        # A full tank's inlet shuts and opens in turn, so it touches its brim only every other step.
+        full: list[int] = np.flatnonzero(
+            self._full[max(self._rows[knot] - 1, 0) : self._rows[knot] + 1].any(axis=0)
+        ).tolist()
+        return full
 
     def push(self, lever: int, knot: int, span: int, usual: Instant, instead: Instant, hours: float = 0.0) -> Push:
         """The push of spending an hour of that span, at that knot, with other settings."""
-        before, after = self.at(usual, knot), self.at(instead, knot)
+        before, after = self.effects.remembered(
+            self.steps[span], usual, instead, lambda: (self.at(usual, knot), self.at(instead, knot))
+        )
         fine = self.effects.fine(instead, after, self.peaks_kw) - self.effects.fine(usual, before, self.peaks_kw)
         change = after - before
         if before[self.effects.failed] or after[self.effects.failed]:
             change, fine = np.zeros_like(change), abs(fine)
         return Push(lever, knot, change, float(self.effects.tariff(self.prices[span]) @ change) + fine, fine, hours)
 
-    def carry(self, pushes: list[Push], reach: Floats, clearance_m: float) -> tuple[Floats, Rows]:
+    def carry(self, pushes: list[Push], reach: Floats) -> tuple[Floats, Rows]:
         """Each lever's cost, and the limits as rows."""
         effects, rows = self.effects, Rows(reach)
         tanks, identity = len(self.judge.tanks), np.eye(len(self.judge.tanks))
@@ -127,7 +134,7 @@ class LocalModel:
         for knot in range(len(self.knots_s)):
             span, here = min(knot, len(self.hours) - 1), by_knot.get(knot, [])
             if knot:
-                self._limit_knot(rows, knot, shift_m, here, floors_m[knot], clearance_m)
+                self._limit_knot(rows, knot, shift_m, here, floors_m[knot])
             shifts_m.append(shift_m.copy() if self.judge.turnover_m.any() else shift_m)
             for push in here:
                 shift_m[:, push.lever] += push.effects[effects.rise]
@@ -138,7 +145,7 @@ class LocalModel:
             slopes = effects.slopes(self.steps[span], instant)
             half = np.linalg.inv(identity - slopes[effects.rise] * hours / 2)
             middle_m = half @ shift_m
-            self._limit_span(rows, span, middle_m, slopes[effects.margin], floors_m[span], clearance_m)
+            self._limit_span(rows, span, middle_m, slopes[effects.margin], floors_m[span])
             shift_m, answer = half @ middle_m, slopes * hours
             tariff = effects.tariff(self.prices[span])
             costs += (tariff @ answer) @ middle_m
@@ -147,8 +154,10 @@ class LocalModel:
                 costs += (tariff @ change) * shift_m[tank]
                 drawn[span] += np.outer(change[effects.source], shift_m[tank])
                 shift_m = shift_m + np.outer(change[effects.rise], shift_m[tank])
-        rows.add_near("end", self.judge.weights.tank_end, shift_m, self.judge.end_m + clearance_m - self.levels_m[-1])
-        self._limit_turnover(rows, shifts_m, clearance_m)
+        rows.add_near(
+            "end", self.judge.weights.tank_end, shift_m, self.judge.end_m + self._clearance_m - self.levels_m[-1]
+        )
+        self._limit_turnover(rows, shifts_m)
         self._limit_sources(rows, drawn)
         return costs, rows
 
@@ -191,35 +200,39 @@ class LocalModel:
         return [tanks.index(node) for node in watched if node in tanks][:1]
 
     def _limit_levels(
-        self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats, clearance_m: float
+        self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats
     ) -> None:
         judge, weights, step = self.judge, self.judge.weights, self.steps[span]
-        rows.add_near(("empty", step), weights.tank_empty, shift_m, judge.empty_m + clearance_m - band_m[0])
+        rows.add_near(("empty", step), weights.tank_empty, shift_m, judge.empty_m + self._clearance_m - band_m[0])
         if judge.has_reserves:
-            rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + clearance_m - band_m[0])
+            rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + self._clearance_m - band_m[0])
         first, last = self._rows[span : span + 2]
         ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m)
-        rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + clearance_m - ceiling_m)
+        rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + self._clearance_m - ceiling_m)
 
-    def _limit_knot(
-        self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats, clearance_m: float
-    ) -> None:
+    def _limit_knot(self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats) -> None:
         """Levels turn at switches, so a switch that moves takes its highest or lowest level along."""
         effects, trace, row = self.effects, self.candidate.trace, self._rows[knot]
         at_knot_m = shift_m.copy()
-        variants = [at_knot_m]
+        levels_m = self.levels_m[knot]
+        variants = [(at_knot_m, (levels_m, levels_m))]
         if moving := [push for push in here if push.hours]:
             before, after = (
                 effects.of_step(trace, min(max(r, 0), len(trace.hours) - 1))[effects.rise] for r in (row - 1, row)
             )
             for push in sorted(moving, key=lambda push: push.hours):
                 change = push.effects[effects.rise]
-                variants.append((shift_m if push.hours < 0 else at_knot_m).copy())
-                variants[-1][:, push.lever] += -before if push.hours < 0 else after + change
+                variant = (shift_m if push.hours < 0 else at_knot_m).copy()
+                variant[:, push.lever] += -before if push.hours < 0 else after + change
+                # A switch that adds to a tank's inflow can only be its lowest point, and the other way about.
+                gain, felt = -push.hours * change, 0.02 * np.abs(change).max(initial=0)
+                variants.append(
+                    (variant, (np.where(gain > felt, levels_m, _FAR_M), np.where(gain < -felt, levels_m, -_FAR_M)))
+                )
                 if push.hours < 0:
                     at_knot_m[:, push.lever] += change
-        for variant in variants:
-            self._limit_levels(rows, knot - 1, variant, (self.levels_m[knot],) * 2, floor_m, clearance_m)
+        for variant, band_m in variants:
+            self._limit_levels(rows, knot - 1, variant, band_m, floor_m)
             self._limit_pressure(rows, knot - 1, variant, row - 1)
             if row < len(trace.pressure_margin_m) and knot < len(self.hours):
                 self._limit_pressure(rows, knot, variant, row)
@@ -230,26 +243,24 @@ class LocalModel:
             weight = self.judge.weights.min_pressure * max(self.hours[span] / 2, 0.05)
             rows.add(("pressure", span), weight, slope @ shift_m, -margin_m)
 
-    def _limit_span(
-        self, rows: Rows, span: int, shift_m: Floats, pressure_slope: Floats, floor_m: Floats, clearance_m: float
-    ) -> None:
+    def _limit_span(self, rows: Rows, span: int, shift_m: Floats, pressure_slope: Floats, floor_m: Floats) -> None:
         first, last = self._rows[span : span + 2]
         if last - first > 1:
             inside_m, ends_m = self.candidate.trace.levels_m[first + 1 : last], self.levels_m[span : span + 2]
             low_m, high_m = inside_m.min(axis=0), inside_m.max(axis=0)
             dips, crests = low_m < ends_m.min(axis=0) - _SAME_M, high_m > ends_m.max(axis=0) + _SAME_M
             if dips.any() or crests.any():
-                band_m = np.where(dips, low_m, 1e9), np.where(crests, high_m, -1e9)
-                self._limit_levels(rows, span, shift_m, band_m, floor_m, clearance_m)
+                band_m = np.where(dips, low_m, _FAR_M), np.where(crests, high_m, -_FAR_M)
+                self._limit_levels(rows, span, shift_m, band_m, floor_m)
             self._limit_pressure(
                 rows, span, shift_m, first + int(self.candidate.trace.pressure_margin_m[first:last].argmin())
             )
 
-    def _limit_turnover(self, rows: Rows, shifts_m: list[Floats], clearance_m: float) -> None:
+    def _limit_turnover(self, rows: Rows, shifts_m: list[Floats]) -> None:
         for tank in np.flatnonzero(self.judge.turnover_m).tolist():
             levels_m = self.levels_m[:, tank]
             row = shifts_m[levels_m.argmax()][tank] - shifts_m[levels_m.argmin()][tank]
-            short_m = self.judge.turnover_m[tank] + clearance_m - np.ptp(levels_m)
+            short_m = self.judge.turnover_m[tank] + self._clearance_m - np.ptp(levels_m)
             rows.add(("turnover", tank), self.judge.weights.tank_turnover[tank], row, short_m)
 
     def _limit_sources(self, rows: Rows, drawn: Floats) -> None:

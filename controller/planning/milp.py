@@ -20,6 +20,7 @@ from controller.planning.switching import forced_setting, steady_until_s
 
 CLEARANCE_M = 0.002  # kept from each level limit, against rounding to whole minutes
 _NEGLIGIBLE = 1e-7
+_ROOM = 1.1  # a full tank refuses at most what arrives, give or take the fit
 _FULLER = 1e-4  # of a tank's end weight: breaks the repeating day's ties towards more water
 
 
@@ -157,12 +158,18 @@ def tank_balance(b: Builder) -> None:
 
 
 def full_tanks(b: Builder) -> None:
-    """A tank refuses water only in a step that it ends full."""
+    """A tank refuses water only in a step that it ends full, and only what arrives."""
     model, refusing, brimming = b.model, b.family("refuses_if_full"), b.family("full_at_brim")
     for i, t in model.full:
         fitted, brim_m = b.response.steps[t], b.effects.brim_m[i]
-        most_m = b.hours[t] * (fitted.base[i] + sum(changes[:, i].max() for changes in fitted.changes))
-        refusing.add(model.refused[i, t] <= 1.2 * max(most_m, 0) * model.full[i, t])
+        best = [changes[:, i].max() for changes in fitted.changes]
+        most_m = _ROOM * b.hours[t] * (fitted.base[i] + sum(best))
+        refusing.add(model.refused[i, t] <= max(most_m, 0) * model.full[i, t])
+        g = int(np.argmax([np.ptp(changes[:, i]) for changes in fitted.changes]))
+        arriving_m = np.maximum(most_m + _ROOM * b.hours[t] * (fitted.changes[g][:, i] - best[g]), 0)
+        refusing.add(
+            model.refused[i, t] <= _weighted(arriving_m, (model.share[g, c, t] for c in range(len(arriving_m))))
+        )
         depth_m = 3 * b.effects.range_m[i]
         brimming.add(model.level[i, t + 1] >= brim_m - 0.02 * b.effects.range_m[i] - depth_m * (1 - model.full[i, t]))
 

@@ -6,7 +6,6 @@ from collections.abc import Collection
 from controller.network.model import Network
 from controller.network.schedule import Schedule
 from controller.network.simulator import Simulator
-from controller.planning.posing import horsepower_pumps
 from controller.planning.problem import Problem
 
 _PRESSURE_CHECK_S = 1.5
@@ -41,8 +40,8 @@ def problem_notices(problem: Problem) -> list[str]:
         notices.append("The file's demand charge is left out. To plan for it, set peak_price_per_kw in a site file.")
     if problem.conditions.clock is None and problem.conditions.flow_factors:
         notices.append(
-            f"{some(horsepower_pumps(network))}: a replay in SI units reads these pumps' horsepower as kilowatts, "
-            "a third more, and this plan is for that replay. For real pumps, add --true-horsepower or use a site file."
+            f"In SI units, EPANET 2.3 runs constant-power pumps ({some(problem.conditions.flow_factors)}) a third "
+            "above their rating, and this plan is for that replay. For real pumps, add --rated-power or use a site file."
         )
     return notices
 

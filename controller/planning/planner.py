@@ -35,10 +35,11 @@ def plan(
 
     def on_better(candidate: Candidate) -> None:
         verdict, seconds = candidate.verdict, time.monotonic() - began
-        if not verdict.violations:
+        is_feasible = not verdict.violations and candidate.halt_s is None
+        if is_feasible:
             feasible_at.append(seconds)
         if progress:
-            progress(Progress(seconds, verdict.cost, verdict.energy_kwh, not verdict.violations))
+            progress(Progress(seconds, verdict.cost, verdict.energy_kwh, is_feasible))
 
     deadline = began + 0.98 * effort.time_limit_s
     helpers = effort.processes - 1 if effort.thorough else 0

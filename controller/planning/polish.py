@@ -1,7 +1,6 @@
 """Improves a schedule by trust-region steps on its local model, each checked in EPANET."""
 
 import random
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,32 +15,40 @@ from controller.planning.switches import find_switches, moved
 
 _WIDEST_S = 3600
 _FRICTION = 0.03  # the longest move must be worth this share of its cost, or it only adds error
-_MOST_MENDS = 3
+_LEAST_CLEARANCE_M, _MOST_CLEARANCE_M = 5e-4, 0.03
+_LENIENCE = 0.3
+_MOST_MENDS = 4
 _MOST_NUDGES = 4
 _MOST_ROUNDS = 40
 
 
-@dataclass(frozen=True)
+def _lenient(candidate: Candidate) -> float:
+    """What is left broken after mending can mostly be mended too, for far less than its penalty."""
+    return candidate.verdict.objective + _LENIENCE * candidate.verdict.penalty
+
+
 class Polisher:
-    layout: Layout
-    effects: Effects
-    evaluator: Evaluator
-    dice: random.Random
+    def __init__(self, layout: Layout, effects: Effects, evaluator: Evaluator, dice: random.Random) -> None:
+        self.layout, self.effects, self.evaluator, self.dice = layout, effects, evaluator, dice
+        self._clearance_m = _LEAST_CLEARANCE_M
 
     def polish(self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False) -> Candidate:
         """The best schedule met on the way. Gives up early on one that is settling well above the best known."""
-        best, grid_s = start, self.layout.problem.switch_grid_s
+        best = current = start
+        least_s = 60 if with_speeds else self.layout.problem.switch_grid_s
         for _ in range(_MOST_ROUNDS):
-            trial = self._mended(self._stepped(best, trust_s, with_speeds=with_speeds), best, trust_s)
-            gain = (best.verdict.merit - trial.verdict.merit) / (abs(best.verdict.objective) + 1e-9)
-            best = best_of(best, trial)
+            trial = self._mended(
+                self._stepped(current, trust_s, self._clearance_m, with_speeds=with_speeds), current, trust_s
+            )
+            gain = (_lenient(current) - _lenient(trial)) / (abs(current.verdict.objective) + 1e-9)
+            best, current = best_of(best, trial), trial if gain > 0 else current
             if gain > 0.01:
                 trust_s = min(trust_s * 3 // 2, _WIDEST_S)
             elif gain < 0.001:
                 trust_s //= 3
-                if trust_s < (60 if with_speeds else grid_s) or self._is_outclassed(best, trust_s):
+                if trust_s < least_s or self._is_outclassed(current, trust_s):
                     break
-        return best
+        return best if best is current else best_of(best, self._mended(current, self.evaluator.best or best, least_s))
 
     def _is_outclassed(self, candidate: Candidate, trust_s: int) -> bool:
         champion = (self.evaluator.best or candidate).verdict
@@ -49,43 +56,52 @@ class Polisher:
         return not champion.violations and candidate.verdict.objective > champion.objective + within_reach
 
     def _mended(self, trial: Candidate, rival: Candidate, trust_s: int) -> Candidate:
-        """A long step breaks limits by its own error, which a short one can mend."""
-        best = trial
-        for _ in range(_MOST_MENDS):
-            trial = self._converging(trial, rival)
-            best = best_of(best, trial)
-            if not trial.verdict.penalty or trial.verdict.objective > rival.verdict.merit:
+        """A long step breaks limits by its own error, which short ones can mend."""
+        best, clearance_m = trial, self._clearance_m
+        for mend in range(_MOST_MENDS):
+            if not trial.verdict.violations or trial.verdict.objective > rival.verdict.merit:
                 break
-            before, trial = trial, self._stepped(trial, max(trust_s, 600), mending=True)
+            before, trial = trial, self._stepped(trial, max(trust_s, 600), clearance_m, mending=True)
             best = best_of(best, trial)
-            if trial.verdict.penalty >= 0.7 * before.verdict.penalty:
+            if mend:
+                self._learn_clearance(trial)
+            if trial.verdict.penalty >= 0.7 * before.verdict.penalty and (mend or not self._is_near_miss(trial)):
                 break
-        return best_of(best, self._converging(trial, rival))
+            clearance_m = min(2 * clearance_m, _MOST_CLEARANCE_M)
+        self._get_through(best)
+        return best
 
-    def _converging(self, trial: Candidate, rival: Candidate) -> Candidate:
+    def _is_near_miss(self, trial: Candidate) -> bool:
+        return any(found.amount < _MOST_CLEARANCE_M for found in trial.verdict.violations)
+
+    def _learn_clearance(self, mended: Candidate) -> None:
+        """The local model's error differs from network to network, and the distance kept from limits follows it."""
+        factor = 1.4 if self._is_near_miss(mended) else 0.7
+        self._clearance_m = min(max(self._clearance_m * factor, _LEAST_CLEARANCE_M), _MOST_CLEARANCE_M / 4)
+
+    def _get_through(self, trial: Candidate) -> None:
         """EPANET now and then halts at a switch, for want of a few trials. A minute's difference gets it through."""
         problem = self.layout.problem
         for _ in range(_MOST_NUDGES):
-            verdict = trial.verdict
-            if verdict.penalty or not verdict.violations or (False, verdict.merit) > rival.verdict.rank:
+            if trial.halt_s is None or (False, *trial.verdict.rank) > (self.evaluator.best or trial).rank:
                 break
-            halt_s = verdict.violations[0].time_s
             switches, _ = find_switches(problem, trial.schedule, [], self.dice)
             times_s = [switch.time_s for switch in switches]
-            if not (past := [index for index, time_s in enumerate(times_s) if 0 < time_s <= halt_s]):
+            if not (past := [index for index, time_s in enumerate(times_s) if 0 < time_s <= trial.halt_s]):
                 break
             index = max(past, key=lambda index: (times_s[index], self.dice.random()))
             # Mostly towards more pumping, as levels are mostly held at a floor.
             way = (-1 if switches[index].after else 1) * (1 if self.dice.random() < 0.8 else -1)
             times_s[index] += way * problem.switch_grid_s
             trial = self.evaluator.evaluate(moved(problem, trial.schedule, switches, times_s))
-        return trial
 
-    def _stepped(self, start: Candidate, trust_s: int, mending: bool = False, with_speeds: bool = False) -> Candidate:
+    def _stepped(
+        self, start: Candidate, trust_s: int, clearance_m: float, mending: bool = False, with_speeds: bool = False
+    ) -> Candidate:
         self.evaluator.check_time()
         if not start.trace.complete:
             return start
-        local = LocalModel(self.effects, start)
+        local = LocalModel(self.effects, start, clearance_m)
         schedule = self._with_new_speeds(local, trust_s) if with_speeds else self._shifted(local, trust_s, mending)
         return start if schedule == start.schedule else self.evaluator.evaluate(schedule)
 

@@ -12,7 +12,6 @@ from controller.network.project import KW_PER_HP
 from controller.planning.problem import LinkLimits, Problem, TankLimits
 
 MAX_HOURS = 24 * 14
-_US_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,9 @@ class Flags:
         return round(hours * 3600)
 
 
-def horsepower_pumps(network: Network) -> list[str]:
-    """EPANET reads these pumps' ratings as kilowatts once its toolkit is switched to SI units."""
-    return [pump.id for pump in network.pumps.values() if pump.power_kw and network.flow_units in _US_UNITS]
-
-
-def file_problem(network: Network, flags: Flags, true_horsepower: bool = False) -> Problem:
-    """Exactly what a replay of the file in SI units sees, unless `true_horsepower` corrects `horsepower_pumps`."""
-    overrated = [] if true_horsepower else horsepower_pumps(network)
+def file_problem(network: Network, flags: Flags, rated_power: bool = False) -> Problem:
+    """Exactly what EPANET 2.3 sees in SI units. That overrates constant-power pumps, unless `rated_power` is set."""
+    overrated = [pump.id for pump in network.pumps.values() if pump.power_kw and not rated_power]
     problem = Problem(
         network=network,
         conditions=Conditions(flags.horizon_s, flow_factors=dict.fromkeys(overrated, 1 / KW_PER_HP)),

@@ -57,13 +57,14 @@ def fit_response(
         speeds = [[1.0] * len(layout.units)] * len(middles_s)
         leads = {group.units[0] for group in layout.groups}
         counts = [Series.constant(unit in leads) for unit in range(len(layout.units))]
+    may_fill = np.flatnonzero(np.isfinite(effects.brim_m) & (~effects.is_shy | full.any(axis=0))).tolist()
     steps = []
     for step, time_s in enumerate(middles_s.tolist()):
         check_time()
         middle_m = ((levels_m[step] + levels_m[step + 1]) / 2).clip(lowest_m, highest_m)
         on = [int(count.at(time_s)) for count in counts]
         instant = Instant(time_s, middle_m, tuple(layout.settings(on, time_s, speeds[step])), ruled[step])
-        fitted = _fit_step(layout, effects, step, instant, on, speeds[step], effects.tariff(prices[step]))
+        fitted = _fit_step(layout, effects, step, instant, on, speeds[step], may_fill, effects.tariff(prices[step]))
         if isinstance(about, Candidate):
             fitted = _matched(layout, effects, fitted, about, step, levels_m, counts, full[step])
         steps.append(fitted)
@@ -71,9 +72,16 @@ def fit_response(
 
 
 def _fit_step(
-    layout: Layout, effects: Effects, step: int, instant: Instant, on: list[int], speeds: list[float], tariff: Floats
+    layout: Layout,
+    effects: Effects,
+    step: int,
+    instant: Instant,
+    on: list[int],
+    speeds: list[float],
+    may_fill: list[int],
+    tariff: Floats,
 ) -> StepResponse:
-    base, may_fill = effects.at(instant), np.flatnonzero(np.isfinite(effects.brim_m)).tolist()
+    base = effects.at(instant)
     changes, fines, busiest = [], [], dict.fromkeys(may_fill, (instant, base))
     for group in layout.groups:
         tried = []

@@ -12,61 +12,54 @@ from controller.planning.local import Rows
 _PAIRED = 12  # the most promising single moves, which are tried with every second move
 _MOST_DESCENTS = 60
 _MOST_SOLVES = 7
+_SMALL = 40_000  # rows times levers, up to which pairs of moves are tried
 
 
 def whole_levers(costs: Floats, rows: Rows, grid_hours: float, dice: random.Random, seconds: float) -> Floats:
     """Levers come in pairs, earlier and later, of which at most one is used."""
-    levers, matrix, least = len(costs), rows.matrix(), np.array(rows.least)
-    matrix[:, :levers] *= grid_hours
+    costs = costs + 1e-5 * np.median(np.abs(costs))  # leaves a switch alone where nothing is gained
+    matrix, least, excess = rows.matrix(), np.array(rows.least), np.array(rows.excess, dtype=int)
+    pairs = _relaxed(costs, rows, matrix, dice, seconds)
+    shifts = np.round((pairs[:, 1] - pairs[:, 0]) / grid_hours)
+    kept = _worst_rows(least - matrix @ (grid_hours * _levers(shifts)), excess, places=2)
+    weights = (np.array(rows.weights)[excess] / np.bincount(excess[kept], minlength=1)[excess])[kept]
     reach = np.round(rows.reach / grid_hours)
-    costs = grid_hours * (costs + 1e-5 * np.median(np.abs(costs)))  # leaves a switch alone where nothing is gained
-    upper = np.concatenate([reach, np.full(len(rows.weights), np.inf)])
-    pairs = _relaxed(
-        np.concatenate([costs, rows.weights]),
-        upper,
-        matrix,
-        least,
-        np.array(rows.excess, dtype=int),
-        levers,
-        dice,
-        seconds,
+    return grid_hours * _levers(
+        _descend(shifts, grid_hours * costs, reach, grid_hours * matrix[kept], least[kept], weights)
     )
-    weights = (np.array(rows.weights) / np.bincount(rows.excess))[rows.excess] if rows.rows else np.zeros(0)
-    shifts = _descend(np.round(pairs[:, 1] - pairs[:, 0]), costs, reach, matrix[:, :levers], least, weights)
-    return grid_hours * np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
 
 
-def _relaxed(
-    costs: Floats,
-    upper: Floats,
-    matrix: Floats,
-    least: Floats,
-    excess: Ints,
-    levers: int,
-    dice: random.Random,
-    seconds: float,
-) -> Floats:
+def _levers(shifts: Floats) -> Floats:
+    return np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
+
+
+def _worst_rows(short: Floats, excess: Ints, places: int = 1) -> Ints:
+    """Of the rows that share each excess, those that fall shortest."""
+    order = np.lexsort((-short, excess))
+    worst: Ints = order[np.arange(len(order)) - np.searchsorted(excess[order], excess[order]) < places]
+    return worst
+
+
+def _relaxed(costs: Floats, rows: Rows, matrix: Floats, dice: random.Random, seconds: float) -> Floats:
     """The linear programme's answer. The rows are dense and few of them bind, so they join as they are broken."""
-    values, active = np.zeros(len(costs)), np.zeros(len(least), dtype=bool)
+    least, excess, reach = np.array(rows.least), np.array(rows.excess, dtype=int), rows.reach.copy()
+    levers, excesses, active = np.zeros(len(costs)), np.zeros(len(rows.weights)), np.zeros(len(least), dtype=bool)
     for attempt in range(_MOST_SOLVES):
-        short = least - matrix @ values
-        order = np.argsort(-short)
-        worst = order[np.unique(excess[order], return_index=True)[1]]  # of those that share an excess
+        short = least - matrix @ levers - excesses[excess]
+        worst = _worst_rows(short, excess)
         joining = worst[~active[worst] & (short[worst] > (1e-5 if attempt else -np.inf))]
         # Where a switch's two directions differ, moving both ways at once can look like a gain.
-        pairs = values[:levers].reshape(-1, 2)
+        pairs = levers.reshape(-1, 2)
         both = np.flatnonzero(pairs.min(axis=1) > 1e-6)
         if attempt and not joining.size and not both.size:
             break
         active[joining] = True
-        upper[2 * both + (pairs[both] + np.array([dice.random() * 1e-3, 5e-4])).argmin(axis=1)] = 0
-        found = Programme.dense(costs, np.zeros(len(upper)), upper, matrix[active], least[active]).solve(
-            seconds, presolve=False
-        )
-        if found is None:
+        reach[2 * both + (pairs[both] + np.array([dice.random() * 1e-5, 5e-6])).argmin(axis=1)] = 0
+        programme = Programme.soft(costs, reach, matrix[active], least[active], excess[active], np.array(rows.weights))
+        if (found := programme.solve(seconds, presolve=False)) is None:
             break
-        values = found.values
-    return values[:levers].reshape(-1, 2)
+        levers, excesses = np.split(found.values, [len(costs)])
+    return levers.reshape(-1, 2)
 
 
 def _descend(shifts: Floats, costs: Floats, reach: Floats, matrix: Floats, least: Floats, weights: Floats) -> Floats:
@@ -85,6 +78,8 @@ def _descend(shifts: Floats, costs: Floats, reach: Floats, matrix: Floats, least
         merit, singles = weight @ np.maximum(short, 0) - 1e-9, prices + weight @ left
         chosen = [int(singles.argmin())]
         if singles.min() >= merit:
+            if helps.size > _SMALL:
+                break
             firsts = np.argsort(prices + (weight * (short > 0)) @ left)[:_PAIRED]
             left = np.maximum(short[:, None, None] - helps[:, firsts, None] - helps[:, None, :], 0)
             doubles = prices[firsts, None] + prices + np.tensordot(weight, left, 1)

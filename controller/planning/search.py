@@ -22,7 +22,6 @@ from controller.planning.response import fit_response
 from controller.planning.runs import Rungs, rungs_of, schedule_of, within_limits
 from controller.planning.seeds import last_plan, own_controls
 
-_COARSE_GRID_S = 900
 _FREE_BINARIES = 80  # in one MILP solve
 _NODES = 200
 _WANDER = 0.003  # the search may move on to a schedule this much dearer than the best
@@ -64,7 +63,7 @@ class Search:
     def begin(self, varied: bool = False) -> None:
         """Reaches a good schedule by the shortest way."""
         problem = self._layout.problem
-        if problem.previous:
+        if problem.previous or self._effects.is_huge:
             self._improved(self._current, trust_s=900)
         else:
             tanks = problem.network.tanks.values()
@@ -88,14 +87,15 @@ class Search:
 
     def explore(self, exchange: Callable[[], None]) -> None:
         """Shares the time among the stages, favouring those that find something, until `OutOfTime` is raised."""
-        is_coarse = self._layout.problem.switch_grid_s >= _COARSE_GRID_S
         stages = {
             "rounding": _Stage(self._round_again, 0.6),
             "milp": _Stage(self._solve_near, 1),
             "kicks": _Stage(self._kick, 1),
         }
-        if is_coarse and suits_beam(self._layout):
-            stages = {"beam": _Stage(self._sweep, 20), **stages}
+        if self._effects.is_huge:
+            stages = {"polish": _Stage(lambda: self._improved(self._current), 5), **stages}
+        if suits_beam(self._layout):
+            stages = {"beam": _Stage(self._sweep, 20 if self._layout.is_coarse else 0.8), **stages}
         chosen = [stage for name, stage in stages.items() if name not in self._without]
         while True:
             self._evaluator.check_time()
@@ -147,7 +147,7 @@ class Search:
         return model
 
     def _rounded(self, about: Candidate | Floats, dice: random.Random | None = None) -> Candidate | None:
-        relaxation = self._model(about).relax(self._evaluator.seconds_left)
+        relaxation = self._model(about).relax(self._evaluator.seconds_left, isinstance(about, Candidate))
         if relaxation is None:
             return None
         self._relaxation = relaxation
@@ -196,7 +196,10 @@ class Search:
             )
         # Each sweep is twice as wide as the last, as far as the time left allows.
         growth = min(2.0, 0.8 * self._evaluator.seconds_left / max(self._beam_seconds, 1e-3))
-        self._beam_width, began = min(max(int(self._beam_width * growth), 20), 5000), time.monotonic()
+        self._beam_width, began = (
+            min(max(int(self._beam_width * growth), 20), 5000 if self._layout.is_coarse else 200),
+            time.monotonic(),
+        )
         schedules: list[Schedule] = self._beam.search(self._beam_width, math.exp(self._dice.uniform(-7.2, -6)))
         self._beam_seconds = time.monotonic() - began
         return self._improved(best_of(*map(self._evaluator.evaluate, schedules))) if schedules else None

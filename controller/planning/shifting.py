@@ -13,8 +13,6 @@ from controller.planning.local import LocalModel, Push, Rows
 from controller.planning.switches import Spacing, Switch, find_switches, moved
 from controller.planning.switching import steady_until_s
 
-_CLEARANCE_M = 5e-4
-
 
 @dataclass(frozen=True)
 class Shifting:
@@ -26,7 +24,7 @@ class Shifting:
 
     def carried(self, other_pushes: list[Push], other_reach: Floats) -> tuple[Floats, Rows]:
         """The costs and limits of these levers, and of any others that follow them."""
-        costs, rows = self.local.carry([*self.pushes, *other_pushes], np.append(self.reach, other_reach), _CLEARANCE_M)
+        costs, rows = self.local.carry([*self.pushes, *other_pushes], np.append(self.reach, other_reach))
         costs[: len(self.reach)] += self._change_of_mind_costs()
         self._add_spacings(rows)
         return costs, rows

@@ -100,7 +100,11 @@ def _solve(costs: Floats, rows: Rows, lower: Floats, upper: Floats, first: int, 
     problem = {
         "x": casadi.vertcat(choice, excess),
         "f": casadi.dot(casadi.DM(prices), levers),
-        "g": casadi.mtimes(casadi.sparsify(casadi.DM(rows.matrix()), 1e-7), levers) if rows.rows else casadi.MX(0, 1),
+        "g": casadi.mtimes(
+            casadi.sparsify(casadi.DM(np.hstack([rows.matrix(), np.eye(len(rows.weights))[rows.excess]])), 1e-7), levers
+        )
+        if rows.rows
+        else casadi.MX(0, 1),
     }
     options = {"print_level": 0, "sb": "yes", "tol": 1e-4, "max_iter": 80, "max_wall_time": max(seconds, 0.05)}
     solver = casadi.nlpsol("speeds", "ipopt", problem, {"print_time": False, "ipopt": options})

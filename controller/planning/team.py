@@ -15,7 +15,7 @@ from controller.planning.judge import Judge
 from controller.planning.layout import Layout
 from controller.planning.search import Search
 
-_Offer = tuple[tuple[bool, float], Schedule]  # a schedule, with its rank
+_Offer = tuple[tuple[bool, bool, float], Schedule]  # a schedule, with its rank
 _WORTH_STARTING_S = 2.0
 
 
@@ -44,7 +44,7 @@ class Team:
         if (best := evaluator.best) and best is not self._offered:
             self._offered = best
             for outbox in self._outboxes:
-                outbox.put((best.verdict.rank, best.schedule))
+                outbox.put((best.rank, best.schedule))
 
     def __enter__(self) -> Self:
         return self
@@ -66,7 +66,7 @@ def _adopt(inbox: "Queue[_Offer]", evaluator: Evaluator) -> None:
             offers.append(inbox.get(timeout=0.002))
     if offers:
         rank, schedule = min(offers, key=lambda offer: offer[0])
-        if evaluator.best is None or rank < evaluator.best.verdict.rank:
+        if evaluator.best is None or rank < evaluator.best.rank:
             evaluator.evaluate(schedule)
 
 
@@ -76,7 +76,7 @@ def _help(inbox: "Queue[Any]", outbox: "Queue[_Offer]") -> None:
         layout, deadline, seed, without = inbox.get(timeout=30)
     except queue.Empty:
         return
-    evaluator = Evaluator(Judge(layout.problem), deadline, lambda best: outbox.put((best.verdict.rank, best.schedule)))
+    evaluator = Evaluator(Judge(layout.problem), deadline, lambda best: outbox.put((best.rank, best.schedule)))
     with contextlib.suppress(OutOfTime):
         search = Search(layout, evaluator, seed, without)
         search.begin(varied=True)
