@@ -13,6 +13,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from controller.cli.outputs import check_writable, write_text
 from controller.errors import InputError
 from controller.formulations.choose import NAMES, known_name
 from controller.formulations.rows import Row
@@ -41,6 +42,7 @@ def command(
         str | None, typer.Option(help="Any that Pyomo drives.", show_default="highs if linear, else scip")
     ] = None,
     cold: Annotated[bool, typer.Option("--cold", help="Give the solver no first schedule.")] = False,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write the table and charts.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the rows as JSON.")] = False,
 ) -> None:
     """Compare the published formulations and the default planner: time, gap, and errors against EPANET."""
@@ -48,6 +50,7 @@ def command(
     _check_numbers(gap, time_limit, end_tolerance, switch_cost)
     if no_grouping and composite:
         raise InputError("--composite is a way of grouping pumps. Give it or --no-grouping, not both.")
+    check_writable([report], network_file)
 
     from controller.formulations.study import Settings, study
     from controller.network.reader import read_network
@@ -76,6 +79,10 @@ def command(
         print(json.dumps([asdict(row) for row in rows], indent=2))
     else:
         _print_table(rows)
+    if report:
+        from controller.web.reports import study_report
+
+        write_text(report, study_report(network.name, rows))
 
 
 def _items(flag: str, text: str) -> list[str]:
