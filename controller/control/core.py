@@ -56,7 +56,6 @@ class Core:
         self._troubles: dict[str, Cause] = {}
         self._events: dict[str, Cause] = {}  # causes that last for one tick
         self._reasons: dict[str, str] = {}
-        self._circumstances: dict[str, object] = {}
         self._asked_levels_m: dict[str, float] = {}
         self._changed = {"orders", "field"}
         self._began_s, self._saved_s, self._last_s = now_s, now_s, max(field.time_s, now_s)
@@ -76,7 +75,8 @@ class Core:
         """The fast loop's whole turn."""
         state, now_s = self._state, now.timestamp()
         self._catch_up(now_s)
-        self._notice_changes(now_s)
+        if self._replanner.notice_changes(self._guard.update(now_s)):
+            self._changed.add("field")
         wishes = self._dispatcher.decide(now_s, self._replanner.is_awaiting_first_plan(now_s))
         commands = self._leases.issue(wishes, now_s)
         if any(command.changed for command in commands):
@@ -276,25 +276,6 @@ class Core:
             )
             self._replanner.want("the clock jumped")
 
-    def _notice_changes(self, now_s: float) -> None:
-        """Asks for a plan wherever the last one's premises no longer hold."""
-        state = self._state
-        for tank in self._guard.update(now_s):
-            self._replanner.want(f"tank {tank} passed a limit")
-        for name, sensor in state.sensors.items():
-            if sensor.jumped:
-                sensor.jumped = False
-                self._replanner.want(f"tank {name}'s level jumped")
-        present: dict[str, object] = {
-            **{f"tank {name}'s sensor": quality for name, quality in state.quality.items()},
-            **{f"{name}'s health": (link.memory.available, link.is_stuck) for name, link in state.links.items()},
-        }
-        for what, value in present.items():
-            if self._circumstances.get(what, value) != value:
-                self._replanner.want(f"a change in {what}")
-                self._changed.add("field")
-        self._circumstances = present
-
     def _event(self, kind: str, message: str) -> None:
         self._events[kind] = Cause(kind, None, message)
 
@@ -310,12 +291,7 @@ class Core:
             yield from (cause for cause in self._predicted if not causes.is_moot(state, cause))
 
     def _rung(self, now_s: float) -> Rung:
-        state = self._state
-        if self.mode != "auto" or all(map(state.missing_tank, self.site.scheduled)):
-            return "local"
-        if state.current_plan(now_s):
-            return "last_plan" if self._replanner.failure else "plan"
-        return "rules" if self._dispatcher.on_rules else "local"
+        return view.rung(self._state, bool(self._replanner.failure), self._dispatcher.on_rules, now_s)
 
     def _next_s(self, now_s: float) -> float:
         state, plan = self._state, self._state.current_plan(now_s)

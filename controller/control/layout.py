@@ -13,6 +13,7 @@ from controller.site.model import Site
 
 TRICKLE_LPS = 1e-3
 EMPTY = 0.02  # of its range: a tank this low counts as empty
+_CUT_OFF_M = -10.0  # no water column holds below this pressure
 _NOTABLE = 0.25  # of a link's greatest effect on any tank, or of any link's on this tank
 
 
@@ -72,7 +73,9 @@ def _pumped_customers(site: Site) -> tuple[str, ...]:
             return least
 
         running, resting = least_m([1.0] * len(links)), least_m([float(link not in site.scheduled) for link in links])
-    return tuple(name for name, on, off in zip(network.customers, running, resting, strict=True) if on > 0 > off)
+    return tuple(
+        name for name, on, off in zip(network.customers, running, resting, strict=True) if on > 0 and off < _CUT_OFF_M
+    )
 
 
 def _effects(site: Site) -> tuple[Floats, Floats, list[float]]:

@@ -21,6 +21,7 @@ class Replanner:
         self._wanted: str | None = "first readings"
         self._ready_s: float | None = None  # since when there has been a level to plan from
         self._asked_s = now_s
+        self._premises: dict[str, object] = {}
         # Pumps that the last process still holds are not let go for want of a plan.
         leases = [link.memory.lease for link in state.links.values()]
         self._answered = any(each and each.until_s >= now_s and each.wish.source != "override" for each in leases)
@@ -31,6 +32,25 @@ class Replanner:
 
     def want(self, reason: str) -> None:
         self._wanted = self._wanted or reason
+
+    def notice_changes(self, newly_guarded: list[str]) -> bool:
+        """Wants a plan wherever the last one's premises no longer hold, and says whether any do not."""
+        state, reasons = self._state, [f"tank {tank} passed a limit" for tank in newly_guarded]
+        for name, sensor in state.sensors.items():
+            if sensor.jumped:
+                sensor.jumped = False
+                reasons.append(f"tank {name}'s level jumped")
+        present: dict[str, object] = {
+            **{f"tank {name}'s sensor": quality for name, quality in state.quality.items()},
+            **{f"{name}'s health": (link.memory.available, link.is_stuck) for name, link in state.links.items()},
+        }
+        reasons += [
+            f"a change in {what}" for what, value in present.items() if self._premises.get(what, value) != value
+        ]
+        self._premises = present
+        if reasons:
+            self.want(reasons[0])
+        return bool(reasons)
 
     def is_awaiting_first_plan(self, now_s: float) -> bool:
         """Local control has had the pumps so far, and may keep them for the seconds that a plan takes."""

@@ -6,7 +6,7 @@ from typing import Literal
 from controller.control.ledger import Ledger
 from controller.control.outputs import Alarm
 from controller.control.state import State
-from controller.control.status import LinkStatus, MeterStatus, PlanStatus, TankStatus
+from controller.control.status import LinkStatus, MeterStatus, PlanStatus, Rung, TankStatus
 from controller.control.timing import utc
 
 _THREATS = ("tank_empty", "tank_reserve", "predicted_tank_empty", "predicted_tank_reserve", "possible_burst")
@@ -16,6 +16,14 @@ def supply(state: State, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk"
     if any(alarm.kind in (*_THREATS, "predicted_min_pressure") for alarm in alarms):
         return "at_risk"
     return "unknown" if "lost" in state.quality.values() else "safe"
+
+
+def rung(state: State, solve_failed: bool, on_rules: bool, now_s: float) -> Rung:
+    if state.orders.memory.mode != "auto" or all(map(state.missing_tank, state.site.scheduled)):
+        return "local"
+    if state.current_plan(now_s):
+        return "last_plan" if solve_failed else "plan"
+    return "rules" if on_rules else "local"
 
 
 def plan_status(state: State, now_s: float) -> PlanStatus | None:

@@ -113,7 +113,7 @@ class FlowMeterSettings(Table):
 
 
 class PressureSettings(Table):
-    """Floors on pressure, in metres of water."""
+    """Floors on pressure, in metres of water. A customer who is cut off without a pump always has one of 0."""
 
     customers_m: Number | None = setting(None, "The floor at every junction that has a demand.", 15)
     nodes_m: dict[str, Number] = setting({}, "Floors at single nodes, by id.", {"J12": 25})

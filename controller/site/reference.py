@@ -21,7 +21,8 @@ def reference() -> str:
     for table, names in headers.items():
         lines += ["", f"## {', '.join(names)}", "", cleandoc(table.__doc__ or "")]
         keys = list(keys_of(table).values())
-        if parent := next((base for base in [*headers, Window] if base is not table and issubclass(table, base)), None):
+        bases: list[type[Table]] = [*headers, Window]
+        if parent := next((base for base in bases if base is not table and issubclass(table, base)), None):
             lines[-1] += f" It takes the keys of {headers[parent][0] if parent in headers else 'a [window](#windows)'}."
             keys = [key for key in keys if key.name not in keys_of(parent)]
         lines += _rows(keys)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -258,6 +259,7 @@ class Settings(Table):
     @field_validator("name")
     @classmethod
     def _fit_for_topics(cls, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
         if not re.fullmatch(r"\w([\w. -]{0,62}\w)?", name):
             raise ValueError("use up to 64 letters, digits, dots, hyphens and spaces")
         return name

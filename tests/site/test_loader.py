@@ -96,6 +96,10 @@ def test_a_fault_is_refused_with_its_line_and_mend(tmp_path, text, line, words):
     assert words in message
 
 
+def test_a_name_is_the_same_however_its_accents_are_encoded(tmp_path):
+    assert load_site(write_site(tmp_path, head=HEAD.replace('"peaks"', '"Zoe\u0308"'))).prefix == "pumphouse/Zo\xeb"
+
+
 def test_faults_at_the_top(tmp_path):
     assert "did you mean 'Europe/London'?" in refusal(tmp_path, "", HEAD.replace("Europe/London", "Europe/Londn"))
     assert "line 2: network:" in refusal(tmp_path, "", HEAD.replace("peaks.inp", "gone.inp"))
