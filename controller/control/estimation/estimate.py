@@ -73,6 +73,7 @@ class Estimate:
     demands: tuple[Demand, ...]
     flow_factors: Mapping[str, float]  # by pump; those as good as their curves are left out
     extra_reserve_m: Mapping[str, float]  # every tank
+    demand_source: str  # each source that the horizon draws on, most water first, joined by +
     total: ZoneDemand  # its source is that of the most water
     zones: Mapping[str, ZoneDemand]
     demand_factors: Mapping[str, float]  # by zone: its lasting demand against the file's

@@ -44,7 +44,7 @@ class _Samples:
 
 
 class Recorder:
-    """Bounded, and cheap enough to be told of every message. `keep` should cover the time between plans, and 3 hours."""
+    """Bounded, and cheap enough to hear of every message. `keep` should be 3 hours more than lie between plans."""
 
     def __init__(self, keep: timedelta = timedelta(hours=6)) -> None:
         self._keep_s = keep.total_seconds()

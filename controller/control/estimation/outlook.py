@@ -1,0 +1,87 @@
+"""Our own forecast of one zone's demand: the file's pattern corrected, or a fitted model where that does better."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.control.estimation import bursts
+from controller.control.estimation.equations import DEVIATION_TIME_S
+from controller.control.estimation.estimate import Source
+from controller.control.estimation.layout import HOUR_S, Layout, swing_lps
+from controller.control.estimation.memory import ZoneMemory
+from controller.control.estimation.window import SLOT_S
+from controller.network.series import Floats
+
+_SLOTS_AN_HOUR = HOUR_S // SLOT_S
+_TRUE_PATTERN = 0.015  # a pattern whose error over the last day is less is left as it is
+_LARGEST_DEVIATION = 1.0
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Slots in whole hours, from the start of the present hour."""
+
+    now_s: int
+    hours: int
+
+    @property
+    def hour(self) -> int:
+        return self.now_s // HOUR_S
+
+    @cached_property
+    def edges_s(self) -> Floats:
+        return self.hour * HOUR_S + np.arange(self.hours * _SLOTS_AN_HOUR + 1.0) * SLOT_S
+
+    @cached_property
+    def leads_s(self) -> Floats:
+        return np.maximum(self.edges_s[:-1] + SLOT_S / 2 - self.now_s, 0)
+
+    def seconds_within(self, span_s: int) -> Floats:
+        """How much of each slot lies between now and that many seconds on."""
+        return np.diff(np.clip(self.edges_s, self.now_s, self.now_s + span_s))
+
+
+def hourly(slot_values: Floats) -> Floats:
+    return np.asarray(slot_values.reshape(-1, _SLOTS_AN_HOUR).mean(axis=1))
+
+
+def by_slot(hourly_values: Floats) -> Floats:
+    return np.repeat(hourly_values, _SLOTS_AN_HOUR)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """By slot."""
+
+    source: Source
+    flow_lps: Floats
+
+
+class ZoneForecaster:
+    def __init__(self, layout: Layout, grid: Grid, zone: ZoneMemory, file_lps: Floats, mean_lps: float) -> None:
+        self._layout, self._grid, self._zone, self._file_lps, self._mean_lps = layout, grid, zone, file_lps, mean_lps
+
+    def outlook(self, hours: bursts.Hours, factor: float, deviation: float) -> Outlook:
+        """`hours` reach from the oldest that is kept to the end of the grid."""
+        now = self._grid.hour - hours.first
+        is_bursting = bool(self._zone.losses) and self._zone.losses[-1].until_hour is None
+        if not is_bursting and _pattern_holds(hours, now, factor + deviation):
+            return Outlook("patterns", self._file_lps)
+        outlook = Outlook("learnt", self._corrected_lps(factor, deviation))
+        if is_bursting:
+            with_loss_lps = by_slot(bursts.usual_lps(hours, self._zone.losses)[now:]) + self._zone.losses[-1].flow_lps
+            return Outlook("learnt", np.maximum(outlook.flow_lps, with_loss_lps))
+        return outlook
+
+    def _corrected_lps(self, factor: float, deviation: float) -> Floats:
+        """The file's pattern at the zone's lasting level, with the present deviation fading out."""
+        fading = min(deviation, _LARGEST_DEVIATION) * np.exp(-self._grid.leads_s / DEVIATION_TIME_S)
+        return np.asarray(np.maximum(factor * self._file_lps + fading * swing_lps(self._file_lps, self._mean_lps), 0))
+
+
+def _pattern_holds(hours: bursts.Hours, now: int, present_factor: float) -> bool:
+    demand_lps, file_lps = hours.demand_lps[now - 24 : now], hours.file_lps[now - 24 : now]
+    seen = np.isfinite(demand_lps)
+    held = np.abs(demand_lps - file_lps)[seen].sum() <= _TRUE_PATTERN * file_lps[seen].sum()
+    return bool(held and abs(present_factor - 1) < 2 * _TRUE_PATTERN)

@@ -1,0 +1,60 @@
+"""Keeps what was forecast, and scores it against the demand that came."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.control.estimation.memory import Hourly, ZoneMemory
+from controller.network.series import Floats
+
+NEAR_HOURS, FAR_HOURS = 1, 12  # the leads at which forecasts are scored
+_KEPT_HOURS = 7 * 24
+_ASSUMED_ERROR = 0.08  # before any forecast has been scored
+_BAND_PER_ERROR = 2.06  # half a Gaussian's 90% band, over its mean absolute value
+
+
+@dataclass(frozen=True)
+class Score:
+    error: float  # the mean absolute error, as a share of demand
+    hours: int
+
+
+def note(
+    zone: ZoneMemory, name: str, hour: int, hourly_lps: Floats, leads: tuple[int, ...] = (NEAR_HOURS, FAR_HOURS)
+) -> None:
+    """`hourly_lps` begins with the present hour. What is said first in an hour stands."""
+    for lead in leads:
+        said = zone.said_lps.get(f"{name}+{lead}", {})
+        said.setdefault(hour + lead, round(float(hourly_lps[lead]), 4))
+        zone.said_lps[f"{name}+{lead}"] = between(said, hour - _KEPT_HOURS, hour + lead + 1)
+
+
+def said(zone: ZoneMemory, name: str, lead: int = NEAR_HOURS) -> Hourly:
+    return zone.said_lps.get(f"{name}+{lead}", {})
+
+
+def between(hourly: Hourly, from_hour: int, until_hour: int) -> Hourly:
+    return {hour: value for hour, value in hourly.items() if from_hour <= hour < until_hour}
+
+
+def in_a_row(hourly: Hourly, from_hour: int, until_hour: int) -> Floats:
+    return np.array([hourly.get(hour, np.nan) for hour in range(from_hour, until_hour)])
+
+
+def score(demand_lps: Hourly, said_lps: Hourly) -> Score | None:
+    pairs = [(demand_lps[hour], flow) for hour, flow in said_lps.items() if hour in demand_lps]
+    came_lps, expected_lps = np.array(pairs).reshape(-1, 2).T
+    if not came_lps.any():
+        return None
+    # No one hour counts for more than a whole miss, or a recalibrated sensor would widen the band for a week.
+    errors_lps = np.minimum(np.abs(came_lps - expected_lps), max(np.median(came_lps), expected_lps.mean()))
+    return Score(float(errors_lps.mean() / came_lps.mean()), len(pairs))
+
+
+def band_shares(zone: ZoneMemory, leads_h: Floats) -> Floats:
+    """Half the 90% band at each lead, as a share of demand, by how the forecasts in use have fared."""
+    errors = [_ASSUMED_ERROR]
+    for lead in (NEAR_HOURS, FAR_HOURS):
+        found = score(zone.demand_lps, said(zone, "used", lead)) or Score(0.0, 0)
+        errors.append((errors[-1] + found.error * found.hours) / (1 + found.hours))
+    return _BAND_PER_ERROR * np.interp(leads_h, (NEAR_HOURS, FAR_HOURS), errors[1:])
