@@ -63,7 +63,7 @@ def _extra_reserve_m(
     if not reaction_s:
         return dict.fromkeys(layout.network.tanks, 0.0)
     seconds = grid.seconds_within(reaction_s)
-    shares = np.array([(o.high_lps - o.flow_lps) @ seconds / max(o.high_lps @ seconds, 1e-9) for o in outlooks])
+    shares = np.array([(o.high_lps - o.flow_lps) @ seconds / (o.high_lps @ seconds + 1e-9) for o in outlooks])
     litres = state.draws @ (shares * [outlook.high_lps.mean() for outlook in outlooks] * reaction_s)
     reserves_m = {}
     for tank, volume_l in zip(layout.network.tanks.values(), litres.tolist(), strict=True):

@@ -21,7 +21,7 @@ class Parts:
     is_given: NDArray[np.bool_]
 
     def by_zone(self, values: Floats, zones: int) -> Floats:
-        return (self.zones == np.arange(zones)[:, None]) @ values
+        return np.asarray((self.zones == np.arange(zones)[:, None]) @ values)
 
 
 def overlay(layout: Layout, edges_s: Floats, own_lps: Floats, forecasts: Sequence[GivenForecast]) -> Parts:

@@ -36,7 +36,7 @@ class Layout:
         """Each zone's mean demand in the file."""
         periods = np.arange(max(7 * DAY_S // self.network.times.pattern_step_s, 1))
         means = [drawn_lps(self.network, junctions, periods).mean() for junctions in self.zones.values()]
-        return np.maximum(np.array(means), _LEAST_DEMAND_LPS)
+        return np.array([max(mean, _LEAST_DEMAND_LPS) for mean in means])
 
     @cached_property
     def signature(self) -> str:

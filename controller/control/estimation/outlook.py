@@ -1,11 +1,12 @@
-"""Our own forecast of one zone's demand: the file's pattern corrected, or a fitted model where that does better."""
+"""Our own forecast of one zone: the file's pattern corrected, or the zone's own shape where that does better."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from controller.control.estimation import bursts
+from controller.control.estimation import bursts, tracking
 from controller.control.estimation.equations import DEVIATION_TIME_S
 from controller.control.estimation.estimate import Source
 from controller.control.estimation.layout import HOUR_S, Layout, swing_lps
@@ -68,11 +69,30 @@ class ZoneForecaster:
         is_bursting = bool(self._zone.losses) and self._zone.losses[-1].until_hour is None
         if not is_bursting and _pattern_holds(hours, now, factor + deviation):
             return Outlook("patterns", self._file_lps)
-        outlook = Outlook("learnt", self._corrected_lps(factor, deviation))
+        flow_lps = self._best(
+            {"corrected": self._corrected_lps(factor, deviation), "shaped": self._shaped_lps(hours, now)}
+        )
         if is_bursting:
-            with_loss_lps = by_slot(bursts.usual_lps(hours, self._zone.losses)[now:]) + self._zone.losses[-1].flow_lps
-            return Outlook("learnt", np.maximum(outlook.flow_lps, with_loss_lps))
-        return outlook
+            usual_lps = bursts.usual_lps(hours, self._zone.losses, self._zone.losses[-1].from_hour)
+            flow_lps = np.maximum(flow_lps, by_slot(usual_lps[now:]) + self._zone.losses[-1].flow_lps)
+        return Outlook("learnt", flow_lps)
+
+    def _best(self, methods: Mapping[str, Floats]) -> Floats:
+        """The forecast of the method that has erred least of late; the first, until they have been scored."""
+        errors = {}
+        for name, flow_lps in methods.items():
+            tracking.note(self._zone, name, self._grid.hour, hourly(flow_lps))
+            errors[name] = tracking.overall_error(self._zone, name)
+        return methods[min(errors, key=errors.__getitem__)]
+
+    def _shaped_lps(self, hours: bursts.Hours, now: int) -> Floats:
+        """What the zone has usually drawn at each local hour, with the last hour's difference from it fading out."""
+        usual_lps = bursts.usual_lps(hours, self._zone.losses, self._grid.hour)
+        surprise_lps = min(
+            np.nan_to_num(hours.demand_lps[now - 1] - usual_lps[now - 1]), _LARGEST_DEVIATION * usual_lps.mean()
+        )
+        fading_lps = surprise_lps * np.exp(-(self._grid.leads_s + HOUR_S / 2) / DEVIATION_TIME_S)
+        return np.asarray(np.maximum(by_slot(usual_lps[now:]) + fading_lps, 0))
 
     def _corrected_lps(self, factor: float, deviation: float) -> Floats:
         """The file's pattern at the zone's lasting level, with the present deviation fading out."""

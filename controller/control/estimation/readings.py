@@ -14,6 +14,7 @@ _UNKNOWN_NOISE_M = 0.01
 _NOISE_SAMPLES = 600  # older ones fade
 _GROUP_S = 300
 _SPIKE_SDS = 4.0
+_LEAST_LEAP_M = 0.05
 _WIDEST_GAP_S = 1900  # levels are not interpolated across more
 _SD_PER_MEDIAN = 1.4826  # a Gaussian's standard deviation over its median absolute value
 
@@ -52,8 +53,19 @@ def read(tank: Tank, points: Points, from_s: float, until_s: float) -> Readings:
     """A repeated value is no news, unless the tank is full; so a frozen sensor counts as a silent one."""
     times_s, levels = np.array(points).reshape(-1, 2).T
     is_news = (np.diff(levels, prepend=np.nan) != 0) | (levels >= tank.max_m - LEAST_NOISE_M)
-    wanted = is_news & (times_s >= from_s) & (times_s <= until_s)
+    times_s, levels = times_s[is_news], levels[is_news]
+    if _ends_in_a_leap(times_s, levels):
+        times_s, levels = times_s[:-1], levels[:-1]
+    wanted = (times_s >= from_s) & (times_s <= until_s)
     return Readings(times_s[wanted], fill_m(tank, levels[wanted]))
+
+
+def _ends_in_a_leap(times_s: Floats, levels_m: Floats) -> bool:
+    """Its neighbours outvote any other spike, but the last reading has none after it."""
+    steps_m = np.abs(np.diff(levels_m[-12:]))
+    if len(steps_m) < 3 or times_s[-1] - times_s[-2] > _GROUP_S:
+        return False
+    return bool(steps_m[-1] > _LEAST_LEAP_M + 2 * _SPIKE_SDS * np.median(steps_m))
 
 
 def pooled_noise(known: Noise | None, surprises_m: Floats) -> Noise | None:

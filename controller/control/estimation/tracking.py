@@ -9,6 +9,7 @@ from controller.network.series import Floats
 
 NEAR_HOURS, FAR_HOURS = 1, 12  # the leads at which forecasts are scored
 _KEPT_HOURS = 7 * 24
+_LEAST_SCORED_HOURS = 6
 _ASSUMED_ERROR = 0.08  # before any forecast has been scored
 _BAND_PER_ERROR = 2.06  # half a Gaussian's 90% band, over its mean absolute value
 
@@ -49,6 +50,12 @@ def score(demand_lps: Hourly, said_lps: Hourly) -> Score | None:
     # No one hour counts for more than a whole miss, or a recalibrated sensor would widen the band for a week.
     errors_lps = np.minimum(np.abs(came_lps - expected_lps), max(np.median(came_lps), expected_lps.mean()))
     return Score(float(errors_lps.mean() / came_lps.mean()), len(pairs))
+
+
+def overall_error(zone: ZoneMemory, name: str) -> float:
+    """At both leads together; infinite until each has been scored for some hours."""
+    scores = [score(zone.demand_lps, said(zone, name, lead)) for lead in (NEAR_HOURS, FAR_HOURS)]
+    return sum(found.error if found and found.hours >= _LEAST_SCORED_HOURS else np.inf for found in scores)
 
 
 def band_shares(zone: ZoneMemory, leads_h: Floats) -> Floats:
