@@ -11,8 +11,6 @@ from controller.planning.plan import Effort
 from controller.planning.planner import plan
 from controller.planning.problem import Problem, TankLimits
 
-_TIME_SHARE = 0.15
-_MOST_SECONDS = 5.0
 # Shares of a tank's range, which leave room for the model to differ from EPANET.
 _ROOM = 0.02
 _FREE_ROOM = 0.1
@@ -24,7 +22,7 @@ class FirstSchedule:
     schedule: Schedule
 
 
-def first_schedule(problem: Problem, free_start: bool, time_limit_s: float) -> FirstSchedule:
+def first_schedule(problem: Problem, free_start: bool, seconds: float) -> FirstSchedule:
     tanks = problem.network.tanks
     middle_m = {name: tank.min_m + tank.range_m / 2 for name, tank in tanks.items()}
     roomy = replace(
@@ -36,8 +34,7 @@ def first_schedule(problem: Problem, free_start: bool, time_limit_s: float) -> F
         switch_grid_s=problem.step_s,
         previous=None,
     )
-    effort = Effort(min(_TIME_SHARE * time_limit_s, _MOST_SECONDS), thorough=False)
-    return FirstSchedule(roomy, plan(roomy, effort).schedule)
+    return FirstSchedule(roomy, plan(roomy, Effort(seconds, thorough=False)).schedule)
 
 
 def _with_room(problem: Problem, name: str, free_start_m: float | None) -> TankLimits:

@@ -22,6 +22,7 @@ GAP = 0.05  # the paper's
 _TARGETS_SHARE = 0.1  # of the time limit
 _SOLVING_SHARE = 0.95  # the rest is for the replay
 _ROUND_SHARE = 0.8  # of the time left
+_FIRST_SHARE = 0.4  # of a round, at most, for its first schedule
 _MOST_ROUNDS = 5
 _LEAST_ROUND_S = 1.0
 
@@ -44,7 +45,8 @@ def plan_published(
     for number in range(1, _MOST_ROUNDS + 1):
         now = time.monotonic()
         round_s = max(_ROUND_SHARE * (deadline - now), 0.0)
-        found = attempt(system, solver, GAP, now + round_s, first_schedule(system.problem, False, round_s))
+        first = first_schedule(system.problem, free_start=False, seconds=_FIRST_SHARE * round_s)
+        found = attempt(system, solver, GAP, now + round_s, first)
         if not found.solution:
             break
         plan, outcome = verify(problem, found.solution.schedule), found.outcome
@@ -79,7 +81,7 @@ def _why_none(system: System, found: Attempt, limit_s: float) -> str:
     opening = f"{network.name}: formulation {system.formulation.name} found no schedule"
     if found.outcome.status != "infeasible":
         return (
-            f"{opening} in {limit_s:g} s ({found.binaries} binaries over {len(system.steps)} steps)."
+            f"{opening} in {limit_s:.3g} s ({found.binaries} binaries over {len(system.steps)} steps)."
             " Allow more time, use longer steps, or use the default formulation."
         )
     filling = ", ".join(sorted(gravity_fed_tanks(network)))

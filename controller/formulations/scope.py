@@ -1,6 +1,7 @@
 """What the paper's equations cannot express is refused here, by name."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,12 +25,17 @@ def check_scope(problem: Problem) -> None:
         )
     if not problem.network.pumps:
         raise InputError(f"{problem.network.name} has no pump to schedule. Give a network with at least one.")
-    links, steps = len(problem.network.links), len(step_edges_s(problem)) - 1
+    links, steps = len(problem.network.links), len(model_edges_s(problem)) - 1
     if links * steps > MOST_LINK_STEPS:
         raise InputError(
             f"{problem.network.name}: {links} links times {steps} steps is more than the {MOST_LINK_STEPS:,} that the"
             " published formulations take. Use fewer steps, or the default formulation."
         )
+
+
+def model_edges_s(problem: Problem) -> list[int]:
+    """Steps count from the start and not from the hour, as those of the first schedule do."""
+    return [int(edge) for edge in step_edges_s(replace(problem, conditions=replace(problem.conditions, clock=None)))]
 
 
 def conduits(network: Network) -> list[Link]:

@@ -72,10 +72,11 @@ def _complete(model: Any, system: System, first: FirstSchedule, solver: str, dea
 
 
 def _in_rank(system: System, schedule: Schedule) -> Schedule:
-    """The same numbers of identical pumps, with the leaders running."""
+    """The same numbers of identical pumps, on the model's steps and with the leaders running."""
     ordered: dict[str, Series] = {}
     for group in (group for group in system.ranked if group[0] in schedule):
-        counts = [(time_s, sum(schedule[pump].at(time_s) > 0 for pump in group)) for time_s in system.edges_s[:-1]]
+        running = sum(schedule[pump].means(system.edges_s) for pump in group)
+        counts = list(zip(system.edges_s, np.round(running).tolist(), strict=False))
         ordered |= {pump: Series.of((time_s, rank < n) for time_s, n in counts) for rank, pump in enumerate(group)}
     return ordered
 

@@ -29,6 +29,7 @@ from controller.planning.verify import verify
 
 MOST_STEPS = 288
 SWITCH_HOURS = 0.05  # unless it is given, a switch costs as much as running the average pump for this long
+_FIRST_SHARE, _MOST_FIRST_S = 0.15, 5.0  # of a row's time limit, for the first schedule
 _REPLAY_TOLERANCE_M = TankLimits().end_tolerance_m
 
 
@@ -57,7 +58,8 @@ def study(network: Network, names: Sequence[str], steps: Sequence[int], settings
         check_scope(problem)
     for problem in problems:
         is_warm = solvers and not settings.cold
-        first = first_schedule(problem, settings.variant.free_start, settings.time_limit_s) if is_warm else None
+        first_s = min(_FIRST_SHARE * settings.time_limit_s, _MOST_FIRST_S)
+        first = first_schedule(problem, settings.variant.free_start, first_s) if is_warm else None
         for name in names:
             yield (
                 _row(name, problem, solvers[name], first, settings)

@@ -12,11 +12,10 @@ from controller.formulations import stations
 from controller.formulations.components import Conduit, Duty, fit_composite, fit_conduit, fit_single
 from controller.formulations.fits import Range
 from controller.formulations.sampling import Samples, sample
-from controller.formulations.scope import check_scope, conduits
+from controller.formulations.scope import check_scope, conduits, model_edges_s
 from controller.formulations.stations import Pumps
 from controller.formulations.table import Formulation, Variant
 from controller.network.model import Link
-from controller.planning.layout import step_edges_s
 from controller.planning.priorities import objective_prices
 from controller.planning.problem import Problem
 
@@ -61,7 +60,7 @@ class System:
 
 def fit_system(problem: Problem, formulation: Formulation, variant: Variant) -> System:
     check_scope(problem)
-    network, edges_s = problem.network, step_edges_s(problem).tolist()
+    network, edges_s = problem.network, model_edges_s(problem)
     twins = stations.twins(problem)
     ranked = stations.ranked(problem, twins)
     composites = stations.composite_stations(problem, ranked)

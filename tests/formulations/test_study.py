@@ -98,11 +98,11 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
         return real(*arguments) if len(calls) == 1 else Outcome("no schedule in time", bound=30.0)
 
     monkeypatch.setattr(solution, "solve", only_completes)
-    system, dear = fit_system(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant()), (1, 0, 1, 0, 1, 0)
-    found = solution.attempt(
-        system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(dear))
-    )
-    assert found.solution.schedule == schedule_of(dear)
+    system = fit_system(day_problem(one_main(pumps=2), 6), FORMULATIONS["7b"], Variant("composite"))
+    dear, idle = (1, 0, 1, 0, 1, 0), Series.constant(0)
+    first = FirstSchedule(system.problem, {"P1": idle, "P2": schedule_of(dear)["P1"]})
+    found = solution.attempt(system, "highs", 0, time.monotonic() + 300, first)
+    assert found.solution.schedule == {**schedule_of(dear), "P2": idle}  # the leader takes the work
     assert (found.outcome.status, found.outcome.bound) == ("time limit", 30)
     assert found.outcome.objective == pytest.approx(run_day(dear)[1], rel=0.01)
 
