@@ -52,7 +52,7 @@ class Outcome:
     plan: Plan
     start: datetime
     trigger: str
-    demand_source: str  # "mqtt", "learnt" or "patterns"
+    demand_source: str  # "mqtt", "learnt" or "patterns"; or several, joined by +
     estimate: Estimate | None
     prices_estimated_from: datetime | None
     notices: tuple[str, ...]

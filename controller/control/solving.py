@@ -31,7 +31,7 @@ def solve(request: PlanRequest) -> Outcome:
         plan=plan_with(control.formulation, problem, effort, solver=control.solver),
         start=request.start,
         trigger=request.trigger,
-        demand_source=estimate.total.source if estimate else "mqtt" if demands else "patterns",
+        demand_source=estimate.demand_source if estimate else "mqtt" if demands else "patterns",
         estimate=estimate,
         prices_estimated_from=priced.estimated_from,
         notices=(*notices, *priced.notices),

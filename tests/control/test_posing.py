@@ -13,6 +13,7 @@ from controller.control.pricing import site_prices
 from controller.control.solving import solve
 from controller.errors import InputError
 from controller.network.reader import parse_network
+from controller.site.files import SiteData
 from controller.site.loader import default_site
 from controller.site.tariffs import TariffSettings
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
@@ -169,3 +170,12 @@ def test_real_plans_are_followed_without_interference():
         bench.run(MINUTE)
     assert {command.source for command in bench.commands} == {"plan"}
     assert bench.lowest_m["Low"] > 1 and bench.lowest_m["High"] > 0.8
+
+
+def test_the_market_beats_the_price_file_which_beats_the_bands():
+    bench, start_s = Bench(peaks(tariff=NIGHT)), START.timestamp()
+    bench.take(SiteData(prices={"tariff": ((start_s, start_s + 7200, 0.5),)}, faults=("weather.csv is broken.",)))
+    bench.take(Prices(START, 3600, (0.7,)))
+    assert priced(bench).prices["P1"].points()[:4] == [(0, 0.7), (3600, 0.5), (7200, 0.1), (25200, 0.3)]
+    bench.follow(P1=1)
+    assert bench.faults == {"data_file"}
