@@ -1,0 +1,1 @@
+"""The operator's page, the HTTP routes and the HTML reports."""
