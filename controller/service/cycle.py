@@ -3,6 +3,7 @@
 import logging
 import math
 import queue
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -67,13 +68,17 @@ class Cycle:
         self._timers.start()
 
     def reload(self, site: Site) -> None:
-        self._site, self._has_files = site, False
+        self._site, self._files_read = site, threading.Event()
         self._period_s = self._clock.wall_s(site.settings.control.replan_every.total_seconds())
         self._writer.put(network_record(site.network))
         self._timers.remove_all_jobs()
         self._timers.add_job(self._leave_word, "interval", [CycleDue()], seconds=max(self._period_s, 0.01))
         self._timers.add_job(
-            self._read_files, "interval", [SiteFiles(site)], seconds=_FILES_EVERY_S, next_run_time=datetime.now(UTC)
+            self._read_files,
+            "interval",
+            [SiteFiles(site), self._files_read],
+            seconds=_FILES_EVERY_S,
+            next_run_time=datetime.now(UTC),
         )
 
     def close(self) -> None:
@@ -84,7 +89,6 @@ class Cycle:
         while not self._word.empty():
             word = self._word.get()
             if isinstance(word, SiteData):
-                self._has_files = True
                 core.take(word, now)
             elif self._due_at == math.inf:
                 poll()
@@ -103,7 +107,7 @@ class Cycle:
 
     def begin(self, core: Core, now: datetime) -> None:
         """Starts a solve, unless one is under way or the prices have yet to be read."""
-        if self._has_files and not (self._solving or self._storing):
+        if self._files_read.is_set() and self._word.empty() and not (self._solving or self._storing):
             self._solving = self.solver.submit(deadline_s(self._site), solve_and_record, core.plan_request(now))
             self._solving.add_done_callback(lambda _: self._wake())
 
@@ -132,6 +136,9 @@ class Cycle:
         self._word.put(word)
         self._wake()
 
-    def _read_files(self, files: SiteFiles) -> None:
-        if files.changed() or not self._has_files:
-            self._leave_word(files.data)
+    def _read_files(self, files: SiteFiles, done: threading.Event) -> None:
+        try:
+            if data := files.changed():
+                self._leave_word(data)
+        finally:
+            done.set()
