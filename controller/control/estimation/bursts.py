@@ -17,7 +17,7 @@ _THRESHOLD_SDS = 5.0
 _LEAST_SHARE, _LEAST_LPS = 0.1, 0.2
 _ASSUMED_SD, _ASSUMED_HOURS = 0.1, 12  # the variation expected of a zone, and how many hours of evidence that counts as
 _LEAST_SD = 0.04
-_CORRELATION = 0.75  # between one hour's variation and the next's
+_CORRELATIONS = 0.75, 0.9  # between one hour's variation and the next's; a loss has to stand out under both
 _CLEARING_HOURS, _CLEARING_SHARE = 3, 1 / 3
 _PATTERN_FIT = 0.25
 
@@ -89,7 +89,7 @@ def _habit(hours: Hours, until: int) -> _Habit | None:
 
 
 def _search(hours: Hours, now: int) -> Loss | None:
-    """Tries each recent hour as the start of a steady loss, by generalised least squares under correlated variation."""
+    """Tries each recent hour as the start of a steady loss."""
     seen = np.flatnonzero(np.isfinite(hours.demand_lps[:now]))
     recent = seen[len(seen) - min(_SEARCH_HOURS, len(seen) // 2) :]
     if len(recent) <= _LEAST_HOURS or recent[-1] != now - 1 or not (habit := _habit(hours, recent[0])):
@@ -97,15 +97,20 @@ def _search(hours: Hours, now: int) -> Loss | None:
     if not _shape_is_known(hours, seen[: -len(recent)]):
         return None
     excess_lps, sd_lps = (hours.demand_lps - habit.usual_lps)[recent], habit.sd_lps[recent]
-    whiten = np.linalg.inv(np.linalg.cholesky(_CORRELATION ** np.abs(recent[:, None] - recent))) / sd_lps
-    steps = whiten @ np.tri(len(recent))[:, : 1 - _LEAST_HOURS]
-    scores = (whiten @ excess_lps) @ steps / np.linalg.norm(steps, axis=0)
+    scores = np.min([_step_scores(recent, excess_lps, sd_lps, each) for each in _CORRELATIONS], axis=0)
     onset = int(scores.argmax())
     flow_lps = float(np.median(excess_lps[onset:]))
     lasts = (excess_lps[-_LEAST_HOURS:] > np.maximum(flow_lps / 2, sd_lps[-_LEAST_HOURS:])).all()
     if scores[onset] < _THRESHOLD_SDS or not lasts or flow_lps < max(_LEAST_SHARE * habit.mean_lps, _LEAST_LPS):
         return None
     return Loss(hours.first + int(recent[onset]), flow_lps)
+
+
+def _step_scores(hours: NDArray[np.int64], excess_lps: Floats, sd_lps: Floats, correlation: float) -> Floats:
+    """For a step at each hour, its generalised least-squares size in standard deviations."""
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation ** np.abs(hours[:, None] - hours))) / sd_lps
+    steps = whiten @ np.tri(len(hours))[:, : 1 - _LEAST_HOURS]
+    return np.asarray((whiten @ excess_lps) @ steps / np.linalg.norm(steps, axis=0))
 
 
 def _shape_is_known(hours: Hours, seen: NDArray[np.int64]) -> bool:

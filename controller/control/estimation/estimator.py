@@ -13,7 +13,7 @@ from controller.control.estimation.memory import Memory, recall, store
 from controller.control.estimation.outlook import Grid
 from controller.control.estimation.tracking import FAR_HOURS
 
-_FACTOR_DEAD_BAND = 0.01  # a station this near its curves is planned on them
+_FACTOR_DEAD_BAND = 0.01
 _ONE_SIDED_SDS = 1.645  # 95%, as the top of the demand's band is
 _LARGEST_RESERVE = 0.15  # of a tank's range
 _RESERVE_STEP_M = 0.005
@@ -36,12 +36,7 @@ def estimate(request: Request) -> Estimate:
         levels_m=state.levels_m,
         level_sd_m=state.level_sd_m,
         demands=demands,
-        flow_factors={
-            pump: round(factor, 3)
-            for pumps, factor in zip(layout.stations, state.flow_factors.tolist(), strict=True)
-            for pump in pumps
-            if abs(factor - 1) > _FACTOR_DEAD_BAND
-        },
+        flow_factors=_flow_factors(layout, state),
         extra_reserve_m=_extra_reserve_m(layout, grid, state, outlooks, request.reaction_s),
         demand_source="+".join(sources(outlooks)),
         total=summary(grid, horizon_s, zones, outlooks),
@@ -51,6 +46,17 @@ def estimate(request: Request) -> Estimate:
         notices=tuple(notices),
         learnt=store(memory),
     )
+
+
+def _flow_factors(layout: Layout, state: State) -> dict[str, float]:
+    """A station is planned on its curves until it differs from them by more than the estimate's own uncertainty."""
+    stations = zip(layout.stations, state.flow_factors.tolist(), state.flow_factor_sds.tolist(), strict=True)
+    return {
+        pump: round(factor, 3)
+        for pumps, factor, sd in stations
+        for pump in pumps
+        if abs(factor - 1) > max(sd, _FACTOR_DEAD_BAND)
+    }
 
 
 def _extra_reserve_m(

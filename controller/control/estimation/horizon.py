@@ -39,6 +39,7 @@ class State:
     demand_factors: Floats
     deviations: Floats
     flow_factors: Floats
+    flow_factor_sds: Floats
     draws: Floats  # tank × zone: the share of a zone's extra demand that the tank gives
     converged: bool
 
@@ -155,7 +156,8 @@ class _Fit:
     def state(self, trusted_m: Mapping[str, tuple[datetime, float]]) -> State:
         unknowns, values, last = self._unknowns, self._solution.values, len(self._edges_s) - 1
         fills_m = values[unknowns.fills(last)].tolist()
-        sds_m = np.sqrt(np.diag(self._covariance))[unknowns.fills(last)].tolist()
+        sds = np.sqrt(np.diag(self._covariance))
+        sds_m = sds[unknowns.fills(last)].tolist()
         for index, tank in enumerate(self._tanks):
             if tank.id in trusted_m:
                 fills_m[index], sds_m[index] = self._held_to(index, *trusted_m[tank.id], fills_m[index], sds_m[index])
@@ -169,6 +171,7 @@ class _Fit:
             demand_factors=values[unknowns.demand_factors],
             deviations=np.median(recent, axis=0),
             flow_factors=values[unknowns.flow_factors],
+            flow_factor_sds=sds[unknowns.flow_factors],
             draws=np.clip(-self._window.by_demand[:, : len(self._tanks)].mean(axis=0), 0, 1),
             converged=self._solution.converged,
         )

@@ -22,6 +22,7 @@ _LEVEL_STEP_M = 0.05
 _DEMAND_STEP = 0.2
 _MODEL_ERROR = 0.01  # of a tank's inflow
 _LEAST_ERROR_M = 0.0003
+_LEAST_DOUBT_LPS = 0.01
 _SWITCH_ERROR_S = 30.0  # in the reported time of a start or stop
 _UNKNOWN = 3.0  # an unknown state errs the same way slot after slot, which independent errors would understate
 
@@ -169,19 +170,21 @@ class _Replay:
     def _within_limits(
         self, instant: Instant, flows_lps: Floats, starts_m: Floats, m_per_lps: Floats, doubts_lps: list[Floats]
     ) -> Floats:
-        """A tank that reaches its top has its inlet shut for a part of the span, and nobody can tell quite how long."""
-        count = len(self._tanks)
+        """EPANET shuts a tank off at its top or bottom for a part of the span, and nobody can tell quite how long."""
+        count, open_lps = len(self._tanks), flows_lps
         for index, (tank, (lowest_m, highest_m)) in enumerate(zip(self._tanks, self._limits_m, strict=True)):
-            rise_m = flows_lps[index] * m_per_lps[index]
-            excess_m = starts_m[index] + rise_m - highest_m
-            if rise_m > 0 and excess_m > -self._margins_m[index]:
-                full = replace(instant, levels_m=_with(instant.levels_m, index, tank.max_m))
-                change_lps = np.nan_to_num(np.diff(self._probe.flows([instant, full]), axis=0)[0])
-                change_lps[index] = min(change_lps[index], -flows_lps[index])  # one that overflows gains nothing either
-                flows_lps = flows_lps + change_lps * np.clip(excess_m / -(change_lps[index] * m_per_lps[index]), 0, 1)
+            rise_m = open_lps[index] * m_per_lps[index]
+            room_m = highest_m - starts_m[index] if rise_m > 0 else starts_m[index] - lowest_m
+            if abs(rise_m) > max(room_m - self._margins_m[index], _LEAST_ERROR_M):
+                shut = replace(
+                    instant, levels_m=_with(instant.levels_m, index, tank.max_m if rise_m > 0 else tank.min_m)
+                )
+                change_lps = np.nan_to_num(self._probe.flows([shut])[0] - open_lps)
+                # A separate outlet still drains a full tank, and one that overflows gains nothing.
+                stopped = max(-change_lps[index] / open_lps[index], 1.0)
+                change_lps[index] = -stopped * open_lps[index]
+                flows_lps = flows_lps + change_lps * np.clip((1 - room_m / abs(rise_m)) / stopped, 0, 1)
                 doubts_lps.append(change_lps[:count])
-            elif rise_m < 0 and starts_m[index] + rise_m < lowest_m + self._margins_m[index]:
-                doubts_lps.append(np.where(np.arange(count) == index, flows_lps[index], 0.0))
         return flows_lps
 
 
@@ -223,7 +226,7 @@ def _errors_m(
             span.unread, unread_error_m, noise_m + np.abs(inflows_lps * span.seconds * per_litre) / 10
         )
         ways_l = [
-            *np.diag(_MODEL_ERROR * sum(map(np.abs, span.doubts_lps), np.abs(inflows_lps)) * span.seconds),
+            *np.diag((_MODEL_ERROR * np.abs(inflows_lps) + _UNKNOWN * _scatter_lps(span.doubts_lps)) * span.seconds),
             *(by_level[index, :count] * level_errors_m * span.seconds).T,
             *(_UNKNOWN * doubt * span.seconds for doubt in span.doubts_lps),
         ]
@@ -232,3 +235,15 @@ def _errors_m(
         ways_m = np.array(ways_l).reshape(len(ways_l), count) * per_litre
         errors[slot] += ways_m.T @ ways_m
     return errors
+
+
+def _scatter_lps(doubts_lps: Sequence[Floats]) -> Floats | float:
+    """How far each tank's inflow may stray apart from the others'.
+
+    A lone doubt that only moves water between tanks leaves their sum sure. Doubts that meet, or that throttle a source,
+    act on each other in ways that no line follows.
+    """
+    sizes_lps = [np.abs(doubt) for doubt in doubts_lps if np.abs(doubt).max(initial=0) > _LEAST_DOUBT_LPS]
+    if len(sizes_lps) != 1:
+        return sum(sizes_lps, 0.0)
+    return np.asarray(sizes_lps[0] * abs(np.sum(doubts_lps)) / sizes_lps[0].sum())
