@@ -52,7 +52,8 @@ class Writer:
 
     @property
     def alive(self) -> bool:
-        return self._thread.is_alive()
+        """False only if its thread has died unasked."""
+        return self._thread.is_alive() or self._closing
 
     @property
     def waiting(self) -> int:

@@ -18,6 +18,7 @@ from controller.service.mqtt import Broker
 from controller.service.topics import Topics
 from controller.site.loader import load_site
 from controller.site.model import Site
+from controller.web.host import Costs
 from storage.errors import StorageError, UnavailableError
 from storage.seat import sole_use
 from storage.writer import Writer
@@ -33,8 +34,21 @@ _STOP_WITHIN_S = 20.0
 class Daemon:
     """A context manager. It installs no signal handlers and configures no logging."""
 
-    def __init__(self, site: Site, clock: SiteClock, on_step: Callable[[], None] = lambda: None) -> None:
-        """Raises `InputError` or `StorageError`, here or on entry, for what must be mended before it can start."""
+    def __init__(
+        self,
+        site: Site,
+        clock: SiteClock,
+        on_step: Callable[[], None] = lambda: None,
+        *,
+        open_orders: bool = False,
+        true_costs: Callable[[], Costs | None] | None = None,
+    ) -> None:
+        """Raises `InputError` or `StorageError`, here or on entry, for what must be mended before it can start.
+
+        The last two are the demo's, and go to the web server.
+        """
+        self.web_url: str | None = None
+        self._open_orders, self._true_costs = open_orders, true_costs
         self.site, self.clock = site, clock
         self.duty: Duty | None = None  # None on standby
         self.lock = threading.Lock()  # held by whoever touches the duty's core
@@ -82,6 +96,15 @@ class Daemon:
     @property
     def healthy(self) -> bool:
         return self.alive and time.monotonic() - self._stepped_at < STALLED_AFTER_S
+
+    @property
+    def not_ready(self) -> str | None:
+        """Why it cannot do its part, which for a standby is to take over."""
+        if not self.healthy:
+            return "the control loop has stalled"
+        if duty := self.duty:
+            return None if duty.connected and duty.voice.heard else f"no connection to {self._broker}"
+        return (self._election.problem or None) if self._election else self._fault or "starting"
 
     def reload(self) -> None:
         """Reads the site file again, in the caller's thread. A bad file leaves the old one in force."""

@@ -28,6 +28,7 @@ FAULT_PATIENCE_S = 3.0  # a broker or a database that is back within this raises
 _STATUS_EVERY_S = 0.5
 _POLL_EVERY_S = 10.0  # while a level is missing
 _PRUNE_EVERY_S = 600.0
+_PAGE_STATE = "saving"
 
 
 class Duty:
@@ -43,8 +44,10 @@ class Duty:
         """Raises `StorageError` if the last daemon's state cannot be read."""
         self._site, self._clock, self._wake, self.writer = site, clock, wake, writer
         self._began = clock.now(), time.monotonic()
-        self.core = Core(site, clock.now(), saved=writer.states() or None, speed=clock.speed)
-        self.status = self.core.status(clock.now())
+        saved = writer.states()
+        self.page_memory = saved.pop(_PAGE_STATE, None)
+        self.core = Core(site, clock.now(), saved or None, clock.speed)
+        self.status, self.plan = self.core.status(clock.now()), self.core.plan  # for other threads to read
         self.commands: Counter[str] = Counter()  # by source
         self.desk = Desk(writer, self._remember)
         self.intake = Intake(site, broker, writer)
@@ -71,6 +74,11 @@ class Duty:
         self.desk.submit(submission)
         self._wake()
 
+    def remember_for_page(self, data: object) -> None:
+        """From any thread."""
+        self.page_memory = data
+        self.writer.put(StateRecord(_PAGE_STATE, data))
+
     def step(self) -> datetime:
         """One turn of the fast loop. It waits for nothing, and gives the time at which it next has work."""
         core, now = self.core, self._clock.now()
@@ -79,6 +87,8 @@ class Duty:
         ordered = self.desk.work(core, now)
         self.intake.feed(core, now)
         self.cycle.advance(core, now, poll=lambda: self.voice.poll(now))
+        if core.plan is not self.plan:
+            self._done_at.pop("status", None)
         if core.plan and self.writer.is_safe(self.cycle.plan_ticket):
             self.voice.plan(core.plan)
         tick = core.tick(now)
@@ -127,7 +137,7 @@ class Duty:
 
     def _announce(self, now: datetime, changed: bool) -> None:
         if changed or self._is_time_for("status", _STATUS_EVERY_S):
-            self.status = self.core.status(now)
+            self.status, self.plan = self.core.status(now), self.core.plan
             self.voice.status(self.status, changed)
         self.desk.answer(self.voice.ack)
 

@@ -32,7 +32,7 @@ STANDBY = 0  # the term of a daemon that does not hold the seat
 class Election:
     def __init__(self, store: Store, broker: Broker, topic: str) -> None:
         self.term = STANDBY
-        self.problem = ""  # why this daemon could not take over now
+        self.problem = "starting"  # why this daemon could not take over now
         self.connection = Connection(broker, "heartbeat", [topic], self._hear, on_connect=self._listen_afresh)
         self._store, self._topic = store, topic
         self._name = f"{socket.gethostname()[:80]}-{secrets.token_hex(4)}"
@@ -116,13 +116,16 @@ class Election:
             log.warning("Standing by: %s", why)
 
     def _run(self) -> None:
+        logged = ""
         while not self._closing.wait(BEAT_S if self.term != STANDBY else BEAT_S / 2):
             try:
                 problem = self._seek_seat() if self.term == STANDBY else self._keep_seat()
             except StorageError as error:
                 problem = str(error)
-            if problem and problem != self.problem and self.term == STANDBY and self._now() > HOLD_S:
-                log.error("Unable to take command: %s", problem)
+            if problem != logged and self.term == STANDBY and self._now() > HOLD_S:
+                logged = problem
+                if problem:
+                    log.error("Unable to take command: %s", problem)
             self.problem = problem
 
     def _keep_seat(self) -> str:

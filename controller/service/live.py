@@ -26,6 +26,7 @@ _LEVEL_SLACK = 0.05  # of the tank's height
 _LEAP = 0.25  # of the tank's range, between two readings
 _HIGHEST_SPEED = 1.5
 _MOST_STRAY_TOPICS = 20
+_UNDATED = "Only a retained value with no time came, so its age is unknown. Send a time, or answer polls."
 
 
 @dataclass
@@ -119,17 +120,19 @@ class Survey:
     def _doubt_time(self, report: SignalReport, measurement: Measurement, now: datetime) -> str:
         if measurement.time is None:
             return _UNDATED if measurement.retained else ""
-        site = self._site
-        rules = {"tank": site.tanks, "meter": site.settings.flow_meter}.get(report.kind, site.links)
         stamp = f"Its time, {measurement.time.astimezone(UTC):%Y-%m-%d %H:%M} UTC,"
         if measurement.time - now > _CLOCK_SLACK:
             return f"{stamp} is in the future. Check the gateway's clock and time zone."
-        if now - measurement.time > rules[report.asset].max_age:  # type: ignore[index]
+        if now - measurement.time > self._max_age(report):
             return f"{stamp} is older than max_age. Check the gateway's clock, or raise max_age."
         return ""
 
-
-_UNDATED = "Only a retained value with no time came, so its age is unknown. Send a time, or answer polls."
+    def _max_age(self, report: SignalReport) -> timedelta:
+        if report.kind == "meter":
+            return self._site.settings.flow_meter[report.asset].max_age
+        return (
+            self._site.tanks[report.asset].max_age if report.kind == "tank" else self._site.links[report.asset].max_age
+        )
 
 
 def _expected(site: Site) -> Iterator[SignalReport]:

@@ -100,7 +100,8 @@ class Connection:
 
     @property
     def alive(self) -> bool:
-        return self._thread.is_alive()
+        """False only if its thread has died unasked."""
+        return self._thread.is_alive() or self._closing.is_set()
 
     def wait_connected(self, timeout_s: float) -> bool:
         return self._ready.wait(timeout_s)

@@ -94,8 +94,10 @@ class Voice:
         if changed or time.monotonic() >= self._status_due_at:
             self._status_due_at = time.monotonic() + STATUS_EVERY_S
             self.connection.will = self._farewell(status.mode)
-            bulletin = StatusBulletin.model_validate(vars(status) | self._about | {"sent_at": datetime.now(UTC)})
-            self._say(self._topics("status"), bulletin.encode(), retain=True)
+            self._say(self._topics("status"), self.bulletin(status).encode(), retain=True)
+
+    def bulletin(self, status: Status) -> StatusBulletin:
+        return StatusBulletin.model_validate(vars(status) | self._about | {"sent_at": datetime.now(UTC)})
 
     def close(self, mode: Mode) -> None:
         self._say(*self._farewell(mode), retain=True)

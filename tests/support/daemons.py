@@ -79,7 +79,9 @@ class Gateway(Listener):
     """Answers each poll with its `levels`, and gives orders."""
 
     def __init__(self, broker, prefix="pumphouse/peaks/", levels=(("Low", 2.5), ("High", 2.0))):
-        super().__init__(broker, prefix)
+        super().__init__(
+            broker, prefix, ("poll", "status", "plan", "alarm/#", "override/ack", "+/+/command", "+/+/state")
+        )
         self.levels = dict(levels)
 
     def _hear(self, message):

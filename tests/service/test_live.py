@@ -1,0 +1,65 @@
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from controller.errors import InputError
+from controller.service import access
+from controller.service.embedded_broker import free_port
+from controller.service.live import Survey, listen
+from controller.service.mqtt import Message
+from tests.support.twin_peaks import peaks
+
+NOON = datetime(2030, 6, 1, 12, tzinfo=UTC)
+
+
+def test_it_polls_and_lists_what_arrives_is_missing_and_looks_wrong(mosquitto, gateway):
+    gateway.send("pump/P1/state", {"on": True, "time": datetime.now(UTC).isoformat()}, retain=True)
+    gateway.wait("pump/P1/state")
+    gateway.levels = {"Low": 2.5, "High": 82.0}
+    reports = listen(peaks(mqtt={"url": mosquitto.url}), seconds=3)
+    assert {report.asset: report.verdict for report in reports} == {
+        "Low": "ok",
+        "High": "wrong",
+        "P1": "ok",
+        "P2": "missing",
+        "Booster": "missing",
+    }
+    assert 'above = "datum"' in reports[1].note
+
+
+def test_without_a_broker_it_says_so(monkeypatch):
+    monkeypatch.setattr(access, "_PATIENCE_S", 0.2)
+    with pytest.raises(InputError, match=r"No connection to mqtt://127\.0\.0\.1"):
+        listen(peaks(mqtt={"url": f"mqtt://127.0.0.1:{free_port()}"}), seconds=1)
+
+
+@pytest.mark.parametrize(
+    ("topic", "payloads", "words"),
+    [
+        ("tank/Low/level", [12.0], 'unit = "ft"'),
+        ("tank/Low/level", [0], "exactly 0"),
+        ("tank/Low/level", [float("nan"), 2.5], "reads nan"),
+        ("tank/Low/level", [1, 4], "leapt"),
+        ("tank/Low/level", [{"value": 2, "time": "2030-06-01T13:00Z"}], "future"),
+        ("tank/Low/level", [{"value": 2, "time": "2030-06-01T11:00Z"}], "older than max_age"),
+        ("tank/Low/level", [{"level": 2}], "`value` is missing"),
+        ("tank/Lwo/level", [2], "no such id"),
+        ("pump/P1/state", [{"on": True, "speed": 85}], "no fraction"),
+        ("pump/P1/state", [{"on": True, "flow": 0}], "while the pump runs"),
+        ("tariff", [{}], "`start` is missing"),
+    ],
+)
+def test_what_looks_wrong(topic, payloads, words):
+    survey = Survey(peaks())
+    for payload in payloads:
+        survey.hear(Message(f"pumphouse/peaks/{topic}", json.dumps(payload).encode(), retained=False), NOON)
+    (wrong,) = (report for report in survey.reports if report.verdict == "wrong")
+    assert words in wrong.note
+
+
+def test_an_undated_retained_level_is_doubted_until_a_live_one_comes():
+    survey = Survey(peaks())
+    for retained, verdict in ((True, "wrong"), (False, "ok")):
+        survey.hear(Message("pumphouse/peaks/tank/Low/level", b"2", retained), NOON)
+        assert survey.reports[0].verdict == verdict
