@@ -1,0 +1,138 @@
+"""The HTTP routes. Those under /page and /static serve the page alone, and change with it."""
+
+import mimetypes
+from functools import lru_cache
+from pathlib import Path
+
+from prometheus_client import CONTENT_TYPE_LATEST, PROCESS_COLLECTOR, generate_latest
+from pydantic_core import to_json
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import FileResponse, PlainTextResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from controller.web.access import Fence, Gate, is_loopback
+from controller.web.atlas import atlas
+from controller.web.host import Host
+from controller.web.live import live_scene
+from controller.web.metrics import Metrics
+from controller.web.watcher import Watcher
+
+STATIC = Path(__file__).with_name("static")
+MAX_ORDER_BYTES = 16 * 2**10
+_STANDBY = "This daemon is on standby. Use the active one."
+
+
+def create_app(host: Host, watcher: Watcher, open_orders: bool = False) -> Starlette:
+    """`open_orders` takes orders with no token, and only ever on loopback."""
+    mimetypes.add_type("text/javascript", ".js")  # some Windows registries say otherwise, and browsers then refuse it
+    address = host.snapshot().site.settings.web.address
+    loopback_only = address is None or is_loopback(address[0])
+    routes = _Routes(host, watcher, Gate(open_orders and loopback_only))
+    return Starlette(
+        routes=[
+            Route("/", lambda _: FileResponse(STATIC / "index.html")),
+            Route("/healthz", routes.health),
+            Route("/readyz", routes.readiness),
+            Route("/metrics", routes.metrics),
+            Route("/api/status", routes.status),
+            Route("/api/plan", routes.plan),
+            Route("/api/override", routes.override, methods=["POST"]),
+            Route("/page/now", routes.now),
+            Route("/page/charts", routes.charts),
+            Route("/page/map", routes.map),
+            Mount("/static", StaticFiles(directory=STATIC)),
+        ],
+        middleware=[Middleware(Fence, loopback_only), Middleware(GZipMiddleware, compresslevel=1)],
+        exception_handlers={HTTPException: _refusal},
+    )
+
+
+class _Routes:
+    def __init__(self, host: Host, watcher: Watcher, gate: Gate) -> None:
+        self._host, self._watcher, self._gate = host, watcher, gate
+        self._atlas = lru_cache(1)(atlas)
+
+    # The probes are asynchronous, so that they never queue behind the charts for a thread.
+    async def health(self, _: Request) -> Response:
+        return _verdict(None if self._host.snapshot().healthy else "The control loop has stalled.")
+
+    async def readiness(self, request: Request) -> Response:
+        seen = self._host.snapshot()
+        passed_over = "active" in request.query_params and seen.status is None
+        return _verdict(_STANDBY if passed_over else seen.not_ready)
+
+    def metrics(self, _: Request) -> Response:
+        ours = generate_latest(Metrics(self._host.snapshot(), self._watcher.costs))
+        return Response(ours + generate_latest(PROCESS_COLLECTOR), media_type=CONTENT_TYPE_LATEST)
+
+    def status(self, _: Request) -> Response:
+        return Response(self._host.status_payload(), media_type="application/json")
+
+    def plan(self, _: Request) -> Response:
+        if (payload := self._host.plan_payload()) is None:
+            raise HTTPException(404, "There is no plan yet." if self._host.snapshot().status else _STANDBY)
+        return Response(payload, media_type="application/json")
+
+    async def override(self, request: Request) -> Response:
+        seen = self._host.snapshot()
+        self._gate.admit(request, seen.site.settings.web)
+        if seen.status is None:
+            raise HTTPException(503, _STANDBY)
+        ack = await run_in_threadpool(self._host.override, await _body(request))
+        if ack is None:
+            raise HTTPException(504, "No answer came in time. The order may still hold: look before you repeat it.")
+        return _json({"id": ack.id, "accepted": ack.accepted, "message": ack.message}, 200 if ack.accepted else 422)
+
+    def now(self, _: Request) -> Response:
+        seen, costs = self._host.snapshot(), self._watcher.costs
+        return _json(
+            {
+                "site": seen.site.name,
+                "network": seen.site.network.digest,
+                "speed": seen.speed,
+                "healthy": seen.healthy,
+                "orders": self._gate.orders(seen.site.settings.web),
+                "status": seen.status,
+                "costs": costs and {**vars(costs), "saved": costs.saved, "is_estimate": self._watcher.is_estimate},
+            }
+        )
+
+    def charts(self, _: Request) -> Response:
+        seen = self._host.snapshot()
+        with self._watcher.lock:
+            return _json(seen.status and live_scene(seen.site, seen.status, seen.plan, self._watcher.diary))
+
+    def map(self, _: Request) -> Response:
+        return _json(self._atlas(self._host.snapshot().site.network))
+
+
+async def _body(request: Request) -> bytes:
+    body = b""
+    try:
+        async for chunk in request.stream():
+            if len(body := body + chunk) > MAX_ORDER_BYTES:
+                raise HTTPException(413, f"An order may have at most {MAX_ORDER_BYTES // 1024} KiB.")
+    except ClientDisconnect:
+        raise HTTPException(400, "The order was cut short.") from None
+    return body
+
+
+def _json(content: object, status: int = 200) -> Response:
+    return Response(to_json(content, inf_nan_mode="null"), status, media_type="application/json")
+
+
+def _verdict(fault: str | None) -> Response:
+    return PlainTextResponse(f"{fault or 'ok'}\n", 503 if fault else 200)
+
+
+def _refusal(_: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    response = _json({"message": error.detail}, error.status_code)
+    response.headers.update(error.headers or {})
+    return response
