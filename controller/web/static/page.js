@@ -1,0 +1,88 @@
+// Keeps the page in step with the daemon, and says so when it cannot.
+import { fullness, showAnswers } from "./answers.js";
+import { drawScene } from "./charts.js";
+import { byId, show } from "./dom.js";
+import { clockText, dateText, numberText, seconds, spanText } from "./format.js";
+import { drawMap } from "./map.js";
+import { takeOrders } from "./order.js";
+import { showLevels, showPanels, toneOf } from "./panels.js";
+
+const POLL_MS = 1000;
+const PATIENCE_MS = 5000;
+const CHARTS_EVERY_S = 30; // by the site's clock
+const MODES = { auto: "Auto", advisory: "Advisory: the plan is not sent", off: "Off: no plans" };
+
+const main = document.querySelector("main");
+let heard, heardAt = Date.now(), atlas, mapped, charted;
+
+async function get(path) {
+  const reply = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!reply.ok) throw new Error(`${path}: ${reply.status}`);
+  return reply.json();
+}
+
+function warn(message, look = "") {
+  Object.assign(byId("banner"), { hidden: !message, className: look });
+  show(byId("banner"), message);
+  document.body.classList.toggle("lost", Boolean(message));
+}
+
+// On a timer of its own, so that a request that hangs cannot leave old figures looking live.
+function watch() {
+  if (Date.now() - heardAt < PATIENCE_MS) return;
+  const { status } = heard ?? {};
+  const last = status ? ` What you see is from ${clockText(seconds(status.time), status.timezone)}.` : "";
+  warn(`No contact with the daemon for ${spanText((Date.now() - heardAt) / 1000)}.${last} Trying again.`);
+  document.title = "No contact · Pumphouse";
+}
+
+function showHeader({ site, speed, status }) {
+  const alarms = status?.alarms.length ? `(${status.alarms.length}) ` : "";
+  document.title = `${alarms}${site} · Pumphouse`;
+  show(byId("site"), site);
+  show(byId("mode"), status ? MODES[status.mode] : "Standby");
+  byId("mode").className = status && status.mode !== "auto" ? "warning" : "";
+  const parts = { weekday: "short", day: "numeric", month: "short", timeZoneName: "short" };
+  const time = status && dateText(seconds(status.time), status.timezone, { ...parts, hour: "2-digit", minute: "2-digit" });
+  show(byId("clock"), time, time && speed !== 1 && ` · clock ×${numberText(speed)}`);
+}
+
+function markState(status, { kind, id }) {
+  const tank = kind === "tank" && status.tanks[id];
+  if (kind === "reservoir") return {};
+  const share = tank && tank.level_m != null ? fullness(tank) : 0;
+  return { tone: toneOf(status, kind, id), on: kind === "pump" && status.links[id]?.on, share };
+}
+
+async function refresh() {
+  const now = await get("page/now");
+  const { status } = now;
+  heardAt = Date.now();
+  heard = now;
+  showHeader(now);
+  main.hidden = !status;
+  if (!now.healthy) warn("The daemon's control loop has stalled. These figures are not live.");
+  else warn(status ? "" : "This daemon is on standby. The active one has the live page.", "standby");
+  if (!status) return;
+  showAnswers(status, now.costs);
+  showPanels(status, now.orders !== "off");
+  if (mapped !== now.network) [atlas, mapped] = [await get("page/map"), now.network];
+  drawMap(byId("map"), atlas, (mark) => markState(status, mark));
+  const levels = Object.values(status.tanks).map((tank) => tank.quality);
+  const moment = [status.plan?.id, levels, Math.floor(seconds(status.time) / CHARTS_EVERY_S)].join();
+  const scene = moment !== charted && (await get("page/charts"));
+  if (scene) {
+    drawScene(scene);
+    showLevels(status);
+    charted = moment;
+  }
+}
+
+async function poll() {
+  await refresh().catch((error) => console.warn(error));
+  setTimeout(poll, POLL_MS);
+}
+
+takeOrders(() => heard);
+setInterval(watch, POLL_MS);
+poll();

@@ -1,0 +1,106 @@
+// The lists: alarms, overrides, pumps, signals and the plan's particulars.
+import { fullness, move } from "./answers.js";
+import { byId, html, show } from "./dom.js";
+import { moneyText, numberText, seconds, sentence, spanText, whenText } from "./format.js";
+
+const DEMAND_SOURCES = { patterns: "the network file's patterns", learnt: "what has been learnt", mqtt: "a forecast" };
+const quiet = (...parts) => html("p", { class: "quiet" }, parts.filter(Boolean).join(" · "));
+
+// The gravest alarm on the asset gives its colour. A tank and a pump may share an id.
+export function toneOf(status, kind, name) {
+  const isOwn = (alarm) => alarm.asset === name && /tank|level/.test(alarm.kind) === (kind === "tank");
+  const source = kind === "tank" ? null : status.links[name]?.source;
+  return status.alarms.find(isOwn)?.severity ?? { override: "override", fallback: "warning" }[source] ?? "";
+}
+
+export function showPanels(status, mayOrder) {
+  showList("alarms", status.alarms.map((alarm) => alarmRow(status, alarm)));
+  showList("overrides", status.overrides.map((override) => overrideRow(status, override, mayOrder)));
+  show(byId("links"), ...Object.entries(status.links).map(([name, link]) => linkRow(status, name, link, mayOrder)));
+  byId("read-only").hidden = mayOrder;
+  showSignals(status);
+  showPlan(status);
+  showLevels(status);
+}
+
+export function showLevels(status) {
+  for (const figure of document.querySelectorAll("[data-tank]")) {
+    const [tank, note] = [status.tanks[figure.dataset.tank], figure.querySelector(".note")];
+    if (!tank) continue;
+    const level = () => `${numberText(tank.level_m, 2)} m · ${numberText(100 * fullness(tank))}%`;
+    note.className = `note ${toneOf(status, "tank", figure.dataset.tank)}`;
+    show(note, tank.level_m == null ? "no level" : level() + (tank.quality === "good" ? "" : " · estimated"));
+  }
+}
+
+function showList(id, rows) {
+  byId(`${id}-panel`).hidden = !rows.length;
+  show(byId(id), ...rows);
+}
+
+function alarmRow(status, alarm) {
+  const words = html("p", {}, html("strong", {}, sentence(alarm.severity)), ` ${sentence(alarm.message)}`);
+  const expected = alarm.expected_at && `expected at ${whenText(alarm.expected_at, status)}`;
+  const detail = quiet(`Since ${whenText(alarm.raised_at, status)}`, expected, alarm.key);
+  return html("li", { class: alarm.severity }, html("div", {}, words, detail));
+}
+
+function overrideRow(status, { id, link, setting, start, until, operator, reason, warning }, mayOrder) {
+  const state = setting === 0 ? "off" : setting === 1 ? "on" : `at ${numberText(100 * setting)}% speed`;
+  const from = seconds(start) > seconds(status.time) ? ` from ${whenText(start, status)}` : "";
+  const words = html("strong", {}, `${link} held ${state}${from} until ${whenText(until, status)}`);
+  const release = { "data-link": link, "data-release": id, "aria-label": `Release ${link}` };
+  return html(
+    "li",
+    { class: "override" },
+    html("div", {}, words, quiet(`By ${operator}`, reason, warning)),
+    mayOrder && html("button", release, "Release"),
+  );
+}
+
+function linkRow(status, name, link, mayOrder) {
+  const [on, off] = link.kind === "pump" ? ["ON", "off"] : ["OPEN", "closed"];
+  const trouble = !link.available ? "Unavailable. " : link.obeying ? "" : "Not obeying. ";
+  const detail = quiet(
+    link.next_switch_at && `${move(link)} at ${whenText(link.next_switch_at, status)}`,
+    link.on && link.speed < 1 && `${numberText(100 * link.speed)}% speed`,
+    link.on && link.flow_lps != null && `${numberText(link.flow_lps, 1)} L/s`,
+    link.on && link.power_kw != null && `${numberText(link.power_kw)} kW`,
+    `starts in 24 h: ${link.starts_24h}${link.max_starts == null ? "" : ` of ${link.max_starts}`}`,
+  );
+  return html(
+    "li",
+    { class: toneOf(status, link.kind, name) },
+    html("span", { class: link.on ? "state on" : "state" }, link.on == null ? "?" : link.on ? on : off),
+    html("div", {}, html("p", {}, html("strong", {}, name), ` ${trouble}${sentence(link.reason)}`), detail),
+    mayOrder && link.scheduled && html("button", { "data-link": name, "aria-label": `Override ${name}` }, "Override"),
+  );
+}
+
+function showSignals(status) {
+  const groups = { level: status.tanks, state: status.links, flow: status.flow_meters };
+  const rows = Object.entries(groups).flatMap(([signal, assets]) =>
+    Object.entries(assets).map(([name, { age_s: age, max_age_s: limit }]) => {
+      const isStale = age == null ? signal === "level" : age > limit;
+      const words = age == null ? "never heard" : `${isStale ? "stale, " : ""}${spanText(age)} ago`;
+      const label = html("span", {}, html("strong", {}, name), ` ${signal}`);
+      return html("li", { class: isStale ? "warning" : "" }, label, html("span", { class: "quiet" }, words));
+    }),
+  );
+  show(byId("signals"), ...rows);
+}
+
+function showPlan(status) {
+  const { plan } = status;
+  const lines = plan && [
+    `Made ${spanText(plan.age_s)} ago (${plan.trigger}), and checked in EPANET: ` +
+      (plan.feasible ? "it keeps every limit." : "it breaks a limit."),
+    `It costs ${moneyText(plan.cost, status.currency)} for ${numberText(plan.energy_kwh)} kWh, up to ` +
+      `${whenText(plan.until, status)}.`,
+    `Demand comes from ${DEMAND_SOURCES[plan.demand_source] ?? plan.demand_source}.` +
+      (plan.demand_error == null ? "" : ` Recent forecasts were ${numberText(100 * plan.demand_error)}% out.`),
+    plan.prices_estimated_from && `Prices from ${whenText(plan.prices_estimated_from, status)} are estimates.`,
+    ...plan.notices,
+  ];
+  show(byId("plan"), ...(lines ?? ["There is no plan."]).map((line) => line && html("p", {}, line)));
+}

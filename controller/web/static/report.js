@@ -1,0 +1,11 @@
+// Draws what a report carries.
+import { costChart, drawScene } from "./charts.js";
+import { byId } from "./dom.js";
+import { drawMap } from "./map.js";
+import { studyCharts } from "./study.js";
+
+const report = JSON.parse(byId("data").textContent);
+if (report.scene) drawScene(report.scene);
+if (report.costs) costChart(byId("costs"), report.scene, report.costs);
+if (report.map) drawMap(byId("map"), report.map);
+if (report.study) studyCharts(byId("study"), report.study);
