@@ -5,6 +5,8 @@ import pytest
 
 from controller.control.estimation.estimate import GivenForecast, Request
 from controller.control.estimation.estimator import estimate
+from controller.control.estimation.fitted import fit
+from controller.control.estimation.memory import ZoneMemory
 from controller.control.estimation.recorder import Log
 from controller.network.conditions import Clock
 from controller.network.reader import parse_network
@@ -105,3 +107,28 @@ def test_a_burst_is_named_sized_planned_for_and_cleared():
     assert drawn_lps(during, 16)["Town",] == pytest.approx(6 + 8, abs=1)
     assert not run.until(44).bursts
     assert not run.until(48).bursts
+
+
+def after_weeks_of(demand_lps, **fields):
+    """The fitted forecast for Low on a Monday, after six weeks in which each hour drew `demand_lps(hours)`."""
+    now, hours = int(START.timestamp()) // 3600, np.arange(-42 * 24, 0)
+    zone = ZoneMemory("", dict(zip((now + hours).tolist(), demand_lps(hours).tolist(), strict=True)))
+    return fit(zone, Request(TOWN, Clock(START, "UTC"), 86400, Log(), **fields), now, 26).middle
+
+
+def test_a_holiday_is_forecast_like_a_weekend():
+    def quiet_weekends(hours):
+        return np.where(hours // 24 % 7 >= 5, 8.0, 12.0)
+
+    assert after_weeks_of(quiet_weekends)[12] == pytest.approx(12, abs=1)
+    assert after_weeks_of(quiet_weekends, holidays=frozenset({START.date()}))[12] == pytest.approx(8, abs=1)
+
+
+def test_a_hot_day_to_come_raises_the_forecast():
+    warmth = np.repeat(np.random.default_rng(0).uniform(10, 30, 42), 24)
+
+    def forecast_at(celsius):
+        readings = tuple((at(hour - 42 * 24), value) for hour, value in enumerate([*warmth, *[celsius] * 30]))
+        return after_weeks_of(lambda hours: 6 + 0.3 * warmth, weather={"Air temperature": readings})[12]
+
+    assert forecast_at(30) > forecast_at(10) + 3

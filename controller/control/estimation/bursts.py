@@ -47,16 +47,16 @@ def review(hours: Hours, losses: list[Loss], now_hour: int) -> list[Loss]:
         found = _search(_without(hours, losses), now)
         return [*losses, found] if found else losses
     *past, loss = losses
-    excess_lps = (hours.demand_lps - usual_lps(hours, losses, loss.from_hour))[loss.from_hour - hours.first : now]
+    excess_lps = (hours.demand_lps - usual_lps(hours, losses))[loss.from_hour - hours.first : now]
     excess_lps = excess_lps[np.isfinite(excess_lps)]
     if len(excess_lps) and excess_lps[-_CLEARING_HOURS:].mean() < _CLEARING_SHARE * loss.flow_lps:
         return [*past, replace(loss, until_hour=now_hour)]
     return [*past, replace(loss, flow_lps=float(np.median(excess_lps[-_SEARCH_HOURS:])))] if len(excess_lps) else losses
 
 
-def usual_lps(hours: Hours, losses: list[Loss], until_hour: int) -> Floats:
-    """What the zone would draw if it went on as before that hour, its past losses aside."""
-    habit = _habit(_without(hours, losses), until_hour - hours.first)
+def usual_lps(hours: Hours, losses: list[Loss]) -> Floats:
+    """What the zone would draw without its open loss."""
+    habit = _habit(_without(hours, losses), losses[-1].from_hour - hours.first)
     return habit.usual_lps if habit else hours.file_lps
 
 

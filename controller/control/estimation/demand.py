@@ -35,7 +35,7 @@ def foresee(
     layout: Layout, grid: Grid, memory: Memory, state: State, request: Request, forecasts: Sequence[GivenForecast]
 ) -> tuple[tuple[Demand, ...], list[ZoneOutlook]]:
     """The demands that differ from the file's, and every zone's outlook. The memory notes forecasts and losses."""
-    own = _own_outlooks(layout, grid, memory, state)
+    own = _own_outlooks(layout, grid, memory, state, request)
     own_lps = np.array([outlook.flow_lps for outlook in own]).reshape(len(own), len(grid.leads_s))
     parts = overlay(layout, grid.edges_s, own_lps, forecasts)
     flows_lps, given_lps = (parts.by_zone(lps, len(own)) for lps in (parts.flow_lps, parts.flow_lps * parts.is_given))
@@ -45,6 +45,8 @@ def foresee(
     ):
         half_band_lps = tracking.band_shares(zone, grid.leads_s / HOUR_S) * swing_lps(flow_lps, mean_lps)
         low_lps, high_lps = np.maximum(flow_lps - half_band_lps, 0), flow_lps + half_band_lps
+        if outlook.band_lps:
+            low_lps, high_lps = np.where(from_outside_lps > 0, (low_lps, high_lps), outlook.band_lps)
         tracking.note(zone, "used", grid.hour, hourly(flow_lps))
         tracking.note(zone, "low", grid.hour, hourly(low_lps), (tracking.NEAR_HOURS,))
         tracking.note(zone, "high", grid.hour, hourly(high_lps), (tracking.NEAR_HOURS,))
@@ -56,7 +58,7 @@ def foresee(
     return _demands(grid, parts, own), outlooks
 
 
-def _own_outlooks(layout: Layout, grid: Grid, memory: Memory, state: State) -> list[Outlook]:
+def _own_outlooks(layout: Layout, grid: Grid, memory: Memory, state: State, request: Request) -> list[Outlook]:
     for zone in memory.zones.values():
         zone.demand_lps = tracking.between(zone.demand_lps, grid.hour - _HISTORY_HOURS, grid.hour)
     oldest = min((min(zone.demand_lps) for zone in memory.zones.values() if zone.demand_lps), default=grid.hour)
@@ -69,7 +71,7 @@ def _own_outlooks(layout: Layout, grid: Grid, memory: Memory, state: State) -> l
         hours = bursts.Hours(first, tracking.in_a_row(zone.demand_lps, first, last), past_lps[index], of_day)
         if zone.checked_hour != grid.hour:
             zone.losses, zone.checked_hour = bursts.review(hours, zone.losses, grid.hour), grid.hour
-        forecaster = ZoneForecaster(layout, grid, zone, file_lps[index], layout.mean_lps[index])
+        forecaster = ZoneForecaster(request, grid, zone, file_lps[index], layout.mean_lps[index])
         outlooks.append(forecaster.outlook(hours, state.demand_factors[index], state.deviations[index]))
     return outlooks
 

@@ -1,6 +1,5 @@
-"""Our own forecast of one zone: the file's pattern corrected, or the zone's own shape where that does better."""
+"""Our own forecast of one zone: the file's pattern corrected, or a fitted model where that has erred less."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from controller.control.estimation import bursts, tracking
 from controller.control.estimation.equations import DEVIATION_TIME_S
-from controller.control.estimation.estimate import Source
-from controller.control.estimation.layout import HOUR_S, Layout, swing_lps
+from controller.control.estimation.estimate import Request, Source
+from controller.control.estimation.fitted import fit
+from controller.control.estimation.layout import HOUR_S, swing_lps
 from controller.control.estimation.memory import ZoneMemory
 from controller.control.estimation.window import SLOT_S
 from controller.network.series import Floats
@@ -57,47 +57,38 @@ class Outlook:
 
     source: Source
     flow_lps: Floats
+    band_lps: tuple[Floats, Floats] | None = None  # low and high, from a method that has quantiles of its own
 
 
+@dataclass(frozen=True)
 class ZoneForecaster:
-    def __init__(self, layout: Layout, grid: Grid, zone: ZoneMemory, file_lps: Floats, mean_lps: float) -> None:
-        self._layout, self._grid, self._zone, self._file_lps, self._mean_lps = layout, grid, zone, file_lps, mean_lps
+    request: Request
+    grid: Grid
+    zone: ZoneMemory
+    file_lps: Floats
+    mean_lps: float
 
     def outlook(self, hours: bursts.Hours, factor: float, deviation: float) -> Outlook:
-        """`hours` reach from the oldest that is kept to the end of the grid."""
-        now = self._grid.hour - hours.first
-        is_bursting = bool(self._zone.losses) and self._zone.losses[-1].until_hour is None
-        if not is_bursting and _pattern_holds(hours, now, factor + deviation):
-            return Outlook("patterns", self._file_lps)
-        flow_lps = self._best(
-            {"corrected": self._corrected_lps(factor, deviation), "shaped": self._shaped_lps(hours, now)}
-        )
-        if is_bursting:
-            usual_lps = bursts.usual_lps(hours, self._zone.losses, self._zone.losses[-1].from_hour)
-            flow_lps = np.maximum(flow_lps, by_slot(usual_lps[now:]) + self._zone.losses[-1].flow_lps)
-        return Outlook("learnt", flow_lps)
-
-    def _best(self, methods: Mapping[str, Floats]) -> Floats:
-        """The forecast of the method that has erred least of late; the first, until they have been scored."""
-        errors = {}
-        for name, flow_lps in methods.items():
-            tracking.note(self._zone, name, self._grid.hour, hourly(flow_lps))
-            errors[name] = tracking.overall_error(self._zone, name)
-        return methods[min(errors, key=errors.__getitem__)]
-
-    def _shaped_lps(self, hours: bursts.Hours, now: int) -> Floats:
-        """What the zone has usually drawn at each local hour, with the last hour's difference from it fading out."""
-        usual_lps = bursts.usual_lps(hours, self._zone.losses, self._grid.hour)
-        surprise_lps = min(
-            np.nan_to_num(hours.demand_lps[now - 1] - usual_lps[now - 1]), _LARGEST_DEVIATION * usual_lps.mean()
-        )
-        fading_lps = surprise_lps * np.exp(-(self._grid.leads_s + HOUR_S / 2) / DEVIATION_TIME_S)
-        return np.asarray(np.maximum(by_slot(usual_lps[now:]) + fading_lps, 0))
+        """`hours` reach from the past to the end of the grid."""
+        now, losses = self.grid.hour - hours.first, self.zone.losses
+        if losses and losses[-1].until_hour is None:
+            with_loss_lps = by_slot(bursts.usual_lps(hours, losses)[now:]) + losses[-1].flow_lps
+            return Outlook("learnt", np.maximum(with_loss_lps, self._corrected_lps(factor, deviation)))
+        if _pattern_holds(hours, now, factor + deviation):
+            return Outlook("patterns", self.file_lps)
+        methods = {"corrected": Outlook("learnt", self._corrected_lps(factor, deviation))}
+        self.zone.fit = found = fit(self.zone, self.request, self.grid.hour, self.grid.hours)
+        if found:
+            middle, low, high = (by_slot(np.array(flows)) for flows in (found.middle, found.low, found.high))
+            methods["fitted"] = Outlook("learnt", middle, (low, high))
+        for name, outlook in methods.items():
+            tracking.note(self.zone, name, self.grid.hour, hourly(outlook.flow_lps))
+        return methods[min(methods, key=lambda name: tracking.overall_error(self.zone, name))]
 
     def _corrected_lps(self, factor: float, deviation: float) -> Floats:
         """The file's pattern at the zone's lasting level, with the present deviation fading out."""
-        fading = min(deviation, _LARGEST_DEVIATION) * np.exp(-self._grid.leads_s / DEVIATION_TIME_S)
-        return np.asarray(np.maximum(factor * self._file_lps + fading * swing_lps(self._file_lps, self._mean_lps), 0))
+        fading = min(deviation, _LARGEST_DEVIATION) * np.exp(-self.grid.leads_s / DEVIATION_TIME_S)
+        return np.asarray(np.maximum(factor * self.file_lps + fading * swing_lps(self.file_lps, self.mean_lps), 0))
 
 
 def _pattern_holds(hours: bursts.Hours, now: int, present_factor: float) -> bool:

@@ -130,7 +130,7 @@ class _Replay:
         self._probe, self._readings, self._start_s = probe, readings, probe.conditions.clock.start.timestamp()
         self._tanks = list(probe.network.tanks.values())
         self._ruled = tuple(probe.ruled_states())
-        self._fills_m, self._margins_m = guess.fills_m.copy(), 3 * guess.noise_m
+        self._fills_m, self._margins_m = guess.fills_m.copy(), guess.noise_m
         self._limits_m = np.array([fill_m(tank, np.array([tank.min_m, tank.max_m])) for tank in self._tanks]).reshape(
             -1, 2
         )
