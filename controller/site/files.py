@@ -1,5 +1,6 @@
 """The files that a site file points to, read again whenever they change."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -10,9 +11,13 @@ from typing import Any, Generic, TypeVar
 from controller.site.model import Site
 from controller.site.tariffs import TariffSettings
 from forecast.errors import DataError
+from forecast.options import ReadOptions
+from forecast.prices import read_price_file
+from forecast.weather import read_weather
 
 PriceRow = tuple[float, float, float]  # from and until, in POSIX seconds, and the price of a kWh
 Weather = Mapping[str, tuple[tuple[datetime, float], ...]]  # by column
+_FLAG = re.compile(r"--(timezone|date-order|decimal|stamps|encoding|sheet|column|unit)\b")
 _Content = TypeVar("_Content")
 
 
@@ -52,7 +57,7 @@ class SiteFiles:
             if meter.tariff.file
         }
         self._weather: list[WatchedFile[Weather]] = (
-            [WatchedFile(weather_file, partial(_read_weather, zone), {})] if weather_file else []
+            [WatchedFile(weather_file, partial(read_weather, timezone=zone), {})] if weather_file else []
         )
         self._data = SiteData()
 
@@ -71,13 +76,11 @@ class SiteFiles:
 
 
 def _read_prices(tariff: TariffSettings, timezone: str, path: Path) -> tuple[PriceRow, ...]:
-    from forecast.prices import read_prices
-
-    rows = read_prices(path, tariff.timezone or timezone, tariff.column, tariff.unit, tariff.date_order)
+    try:
+        options = ReadOptions(
+            tariff.timezone or timezone, tariff.date_order, tariff.decimal, tariff.stamps, tariff.encoding, tariff.sheet
+        )
+        rows = read_price_file(path, options, tariff.column, tariff.unit).rows
+    except DataError as error:  # it names the flags of `pumphouse tariff`, which are keys here
+        raise DataError(_FLAG.sub(lambda flag: f"the tariff's key `{flag[1].replace('-', '_')}`", str(error))) from None
     return tuple((start.timestamp(), end.timestamp(), price) for start, end, price in rows)
-
-
-def _read_weather(timezone: str, path: Path) -> Weather:
-    from forecast.weather import read_weather
-
-    return read_weather(path, timezone)

@@ -11,11 +11,11 @@ from zoneinfo import ZoneInfo
 from controller.network.model import Network
 from controller.network.zones import demand_zones
 from controller.site.assets import LinkRules, PumpSettings, TankSettings, ValveSettings
-from controller.site.calendars import Holidays
 from controller.site.settings import Settings
 from controller.site.tariffs import TariffSettings
 from controller.site.telemetry import CommandRoute, MappedSignal, Quantity, Signal, conversion
 from controller.site.values import Table
+from forecast.calendars import Holidays
 
 TOTAL = "total"  # the name of all customers together
 MAIN_METER = "tariff"  # the power meter of the pumps that no other names

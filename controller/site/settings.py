@@ -24,9 +24,9 @@ from controller.site.assets import (
     TankSettings,
     ValveSettings,
 )
-from controller.site.calendars import public_holidays
 from controller.site.tariffs import PowerMeterSettings, TariffSettings
 from controller.site.values import Count, Duration, File, Names, Table, Timezone, Topic, between, lower_case, setting
+from forecast.calendars import public_holidays
 
 Mode = Literal["auto", "advisory", "off"]
 _MOST_SECRET_BYTES = 65536

@@ -1,8 +1,10 @@
 """The settings that say what electricity costs."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from controller.site.values import Count, Duration, File, Names, Number, Table, Timezone, between, setting
+from pydantic import BeforeValidator
+
+from controller.site.values import Count, Duration, File, Names, Number, Table, Timezone, between, lower_case, setting
 from controller.site.windows import Window
 
 
@@ -25,7 +27,13 @@ class TariffSettings(Table):
     file: File | None = setting(None, "A price file, which is read again when it changes.", "prices.csv")
     column: str | None = setting(None, "The file's price column, where it has several.", "price")
     unit: str | None = setting(None, "The unit of the file's prices, where it does not say.", "EUR/MWh")
-    date_order: str | None = setting(None, "The order in the file's dates, where they could be read two ways.", "dmy")
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, BeforeValidator(lower_case)] = setting(
+        None, "`dmy`, `mdy` or `ymd`, where the file's dates could be read two ways.", "dmy"
+    )
+    decimal: Literal["point", "comma"] | None = setting(None, "`point` or `comma`, where the file is unclear.", "comma")
+    stamps: Literal["start", "end"] | None = setting(None, "Whether a row's time is its `start` or its `end`.", "end")
+    encoding: str | None = setting(None, "The file's encoding, where it cannot be told.", "cp1250")
+    sheet: str | None = setting(None, "The sheet of a workbook.", "Prices")
     timezone: Timezone | None = setting(None, "The zone of the file's times. Unset, it is the site's.", "Europe/Berlin")
     market: bool | None = setting(
         None,

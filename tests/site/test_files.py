@@ -1,3 +1,5 @@
+from datetime import UTC, datetime
+
 from controller.site.files import SiteFiles, WatchedFile
 from controller.site.loader import load_site
 from forecast.errors import DataError
@@ -28,3 +30,18 @@ def test_a_missing_file_is_told_once(tmp_path):
     (fault,) = files.changed().faults
     assert str(tmp_path / "gone.csv") in fault
     assert files.changed() is None
+
+
+def test_price_and_weather_files_as_they_come_and_as_they_change(tmp_path):
+    text = '[tariff]\nfile = "prices.csv"\n[demand]\nweather_file = "weather.csv"'
+    files = SiteFiles(load_site(write_site(tmp_path, text)))
+    prices = "time;price{}\n2027-07-01 01:00;120,5\n2027-07-01 02:00;-8,0\n"
+    (tmp_path / "prices.csv").write_text(prices.format(" (EUR/MWh)"))
+    (tmp_path / "weather.csv").write_text("time,temperature\n2027-07-01 01:00,14\n2027-07-01 02:00,13\n")
+    data, midnight = files.changed(), datetime(2027, 7, 1, tzinfo=UTC)  # 01:00 in London
+    start_s = midnight.timestamp()
+    assert data.prices["tariff"] == ((start_s, start_s + 3600, 0.1205), (start_s + 3600, start_s + 7200, -0.008))
+    assert (data.weather["temperature"][0], data.faults, files.changed()) == ((midnight, 14), (), None)
+    (tmp_path / "prices.csv").write_text(prices.format(""))
+    unitless = files.changed()
+    assert unitless.prices == data.prices and "the tariff's key `unit`" in unitless.faults[0]
