@@ -16,11 +16,13 @@ from starlette.responses import FileResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
+from controller.control.status import Status
 from controller.web.access import Fence, Gate, is_loopback
 from controller.web.atlas import atlas
-from controller.web.host import Host
+from controller.web.host import Host, Snapshot
 from controller.web.live import live_scene
 from controller.web.metrics import Metrics
+from controller.web.reasons import plan_reasons
 from controller.web.watcher import Watcher
 
 STATIC = Path(__file__).with_name("static")
@@ -75,22 +77,21 @@ class _Routes:
         return Response(self._host.status_payload(), media_type="application/json")
 
     def plan(self, _: Request) -> Response:
+        self._active()
         if (payload := self._host.plan_payload()) is None:
-            raise HTTPException(404, "There is no plan yet." if self._host.snapshot().status else _STANDBY)
+            raise HTTPException(404, "There is no plan yet.")
         return Response(payload, media_type="application/json")
 
     async def override(self, request: Request) -> Response:
-        seen = self._host.snapshot()
+        seen, _ = self._active()
         self._gate.admit(request, seen.site.settings.web)
-        if seen.status is None:
-            raise HTTPException(503, _STANDBY)
         ack = await run_in_threadpool(self._host.override, await _body(request))
         if ack is None:
             raise HTTPException(504, "No answer came in time. The order may still hold: look before you repeat it.")
         return _json({"id": ack.id, "accepted": ack.accepted, "message": ack.message}, 200 if ack.accepted else 422)
 
     def now(self, _: Request) -> Response:
-        seen, costs = self._host.snapshot(), self._watcher.costs
+        (seen, status), costs = self._active(), self._watcher.costs
         return _json(
             {
                 "site": seen.site.name,
@@ -98,18 +99,26 @@ class _Routes:
                 "speed": seen.speed,
                 "healthy": seen.healthy,
                 "orders": self._gate.orders(seen.site.settings.web),
-                "status": seen.status,
-                "costs": costs and {**vars(costs), "saved": costs.saved, "is_estimate": self._watcher.is_estimate},
+                "status": status,
+                "reasons": plan_reasons(status, seen.plan, self._watcher.fills),
+                "costs": costs and {**vars(costs), "saved": costs.saved},
             }
         )
 
     def charts(self, _: Request) -> Response:
-        seen = self._host.snapshot()
+        seen, status = self._active()
         with self._watcher.lock:
-            return _json(seen.status and live_scene(seen.site, seen.status, seen.plan, self._watcher.diary))
+            return _json(live_scene(seen.site, status, seen.plan, self._watcher.diary))
 
     def map(self, _: Request) -> Response:
         return _json(self._atlas(self._host.snapshot().site.network))
+
+    def _active(self) -> tuple[Snapshot, Status]:
+        seen = self._host.snapshot()
+        if seen.status is None:
+            # Hanging up lets a load balancer give the client's next try to the other daemon.
+            raise HTTPException(503, _STANDBY, {"Connection": "close"})
+        return seen, seen.status
 
 
 async def _body(request: Request) -> bytes:

@@ -22,7 +22,7 @@ def plan_report(problem: Problem, plan: Plan) -> str:
             answer(
                 "Limits",
                 f"{broken} broken" if broken else "All kept",
-                plan.violations[0].message if broken else "No tank empties.",
+                "They are listed below." if broken else "No tank empties.",
                 abnormal=bool(broken),
             ),
             answer("Cost of energy", money(plan.cost), f"And {others}." if others else "In the prices' currency.")

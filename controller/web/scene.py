@@ -73,7 +73,7 @@ class Scene:
 def steps(series: Series, origin_s: float, from_s: float, until_s: float) -> list[tuple[float, float]]:
     """The series between two times, with a point at each end."""
     within = [(origin_s + time_s, value) for time_s, value in series.points() if from_s < origin_s + time_s < until_s]
-    return [(from_s, series.at(from_s - origin_s)), *within, (until_s, series.at(until_s - origin_s))]
+    return [(from_s, series.at(from_s - origin_s)), *within, (until_s, series.at(until_s - origin_s - 1))]
 
 
 def spans(points: Sequence[tuple[float, float]], kind: str) -> list[Span]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from controller.control.layout import survey
+from controller.control.layout import Layout
 from controller.control.request import PlanInForce
 from controller.control.status import Status
 from controller.control.triggers import level_triggers, triggered, within_limits
@@ -35,8 +35,8 @@ class Account:
 
 
 class Shadow:
-    def __init__(self, site: Site) -> None:
-        self.site, self._twin, self._triggers = site, Twin(site), level_triggers(site, survey(site))
+    def __init__(self, site: Site, layout: Layout) -> None:
+        self.site, self._twin, self._triggers = site, Twin(site), level_triggers(site, layout)
         self._plan_id = ""
         self._counted_s = 0.0
         self._uncommanded: dict[str, float] = {}  # the real states of links that nobody reports, by the file's controls

@@ -3,12 +3,12 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 
 from pydantic import TypeAdapter, ValidationError
 
-from controller.control.status import Status
+from controller.control.layout import survey
 from controller.web.diary import KEPT_S, Diary
 from controller.web.host import Costs, Host, Snapshot
 from controller.web.shadow import Account, Shadow
@@ -26,7 +26,7 @@ class Watcher:
         self.diary = Diary()
         self.lock = threading.Lock()  # over the diary
         self.costs: Costs | None = None
-        self.is_estimate = true_costs is None
+        self.fills: Mapping[str, tuple[str, ...]] = {}  # by link: the tanks that it raises
         self._host, self._true_costs = host, true_costs
         self._account: Account | None = None  # None until this daemon is in command
         self._shadow: Shadow | None = None
@@ -52,13 +52,20 @@ class Watcher:
             self.diary.note(seen.status, seen.plan)
         if self._account is None:
             self._account = self._take_over(seen)
-        self.costs = self._true_costs() if self._true_costs else self._estimate(self._account, seen, seen.status)
+        if self._shadow is None or self._shadow.site is not seen.site:
+            layout = survey(seen.site)
+            self._shadow, self.fills = Shadow(seen.site, layout), layout.fills
+        if self._true_costs:
+            self.costs = self._true_costs()
+        else:
+            self._shadow.advance(self._account, seen.status, seen.plan)
+            self.costs = self._account.costs()
         if time.monotonic() - self._remembered_at > _REMEMBER_EVERY_S:
             self.remember()
 
     def remember(self) -> None:
         self._remembered_at = time.monotonic()
-        if self._account and self.is_estimate:
+        if self._account and not self._true_costs:
             self._host.remember(_ACCOUNT.dump_python(self._account, mode="json"))
 
     def _take_over(self, seen: Snapshot) -> Account:
@@ -69,9 +76,3 @@ class Watcher:
             return _ACCOUNT.validate_python(self._host.recall())
         except ValidationError:
             return Account(seen.now)
-
-    def _estimate(self, account: Account, seen: Snapshot, status: Status) -> Costs:
-        if self._shadow is None or self._shadow.site is not seen.site:
-            self._shadow = Shadow(seen.site)
-        self._shadow.advance(account, status, seen.plan)
-        return account.costs()

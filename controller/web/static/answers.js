@@ -1,6 +1,6 @@
 // The four answers at the top of the page.
 import { byId, html, show } from "./dom.js";
-import { fewText, momentText, moneyText, numberText, seconds, sentence, spanText, whenText } from "./format.js";
+import { fewText, moneyText, numberText, seconds, sentence, spanText, whenText } from "./format.js";
 
 const FOLLOWING = {
   plan: ["", "Following the plan."],
@@ -52,6 +52,7 @@ function doing(status) {
   const [tone, following] = FOLLOWING[status.rung];
   const detail = [
     following,
+    running.length && running.every((pump) => pump.source === "plan") && sharedReason(running),
     overridden.length && `Overridden: ${fewText(overridden)}.`,
     guarded.length && `On fallback: ${fewText(guarded)}.`,
     power >= 0.5 && `Drawing ${numberText(power)} kW.`,
@@ -62,6 +63,11 @@ function doing(status) {
     detail.filter(Boolean).join(" "),
     tone || (guarded.length ? "warning" : overridden.length ? "override" : ""),
   ];
+}
+
+function sharedReason(pumps) {
+  const [price, other] = new Set(pumps.map((pump) => pump.reason.match(/at a (\w+) price$/)?.[1]));
+  return price && !other && `The price is ${price}.`;
 }
 
 function next(status) {
@@ -89,8 +95,7 @@ function saved(status, costs) {
   const isEarly = seconds(status.time) - seconds(costs.since) < 86400;
   return [
     moneyText(costs.saved, status.currency) + (isEarly ? "" : share),
-    `Spent ${moneyText(costs.cost, "")} against ${moneyText(costs.baseline_cost, "")} on level control since ` +
-      `${momentText(seconds(costs.since), status.timezone)}; stored water counts ${moneyText(costs.stored_value, "")}.` +
-      (isEarly ? " Rough in the first day." : ""),
+    `Against level control since ${whenText(costs.since, status)}` +
+      (isEarly ? ". Rough in the first day." : ", with stored water priced in."),
   ];
 }

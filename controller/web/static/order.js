@@ -1,4 +1,5 @@
 // The override dialog. The token stays in its field, and is gone when the page is closed.
+import { ask } from "./daemon.js";
 import { byId, html, show } from "./dom.js";
 import { seconds } from "./format.js";
 
@@ -56,14 +57,13 @@ async function send(status) {
   try {
     // A header holds bytes, so the token goes as UTF-8.
     const token = String.fromCharCode(...new TextEncoder().encode(fields.token.value.trim()));
-    const reply = await fetch("api/override", {
+    const { code, body } = await ask("api/override", 20000, {
       method: "POST",
       headers: { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) },
       body: JSON.stringify(action === "release" ? order : { ...order, until }),
-      signal: AbortSignal.timeout(20000),
     });
-    const { accepted, message } = await reply.json();
-    const verdict = accepted ? "Accepted. " : reply.status === 504 ? "" : "Refused. ";
+    const { accepted, message } = body;
+    const verdict = accepted ? "Accepted. " : code === 504 ? "" : "Refused. ";
     say(verdict + message, accepted ? "override" : "critical");
     fields.send.disabled = Boolean(accepted);
   } catch {

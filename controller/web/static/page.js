@@ -1,8 +1,9 @@
 // Keeps the page in step with the daemon, and says so when it cannot.
 import { fullness, showAnswers } from "./answers.js";
 import { drawScene } from "./charts.js";
+import { ask } from "./daemon.js";
 import { byId, show } from "./dom.js";
-import { clockText, dateText, numberText, seconds, spanText } from "./format.js";
+import { clockText, dateText, numberText, seconds } from "./format.js";
 import { drawMap } from "./map.js";
 import { takeOrders } from "./order.js";
 import { showLevels, showPanels, toneOf } from "./panels.js";
@@ -13,16 +14,18 @@ const CHARTS_EVERY_S = 30; // by the site's clock
 const MODES = { auto: "Auto", advisory: "Advisory: the plan is not sent", off: "Off: no plans" };
 
 const main = document.querySelector("main");
-let heard, heardAt = Date.now(), atlas, mapped, charted;
+let heardAt = Date.now();
+let heard, refusal, atlas, mapped, charted;
 
 async function get(path) {
-  const reply = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
-  if (!reply.ok) throw new Error(`${path}: ${reply.status}`);
-  return reply.json();
+  const { code, body } = await ask(path, PATIENCE_MS).catch(() => ({ code: "no answer", body: {} }));
+  if (code === 200) return body;
+  refusal = body.message;
+  throw new Error(`Failed to get ${path}: ${code}`);
 }
 
-function warn(message, look = "") {
-  Object.assign(byId("banner"), { hidden: !message, className: look });
+function warn(message) {
+  byId("banner").hidden = !message;
   show(byId("banner"), message);
   document.body.classList.toggle("lost", Boolean(message));
 }
@@ -32,19 +35,19 @@ function watch() {
   if (Date.now() - heardAt < PATIENCE_MS) return;
   const { status } = heard ?? {};
   const last = status ? ` What you see is from ${clockText(seconds(status.time), status.timezone)}.` : "";
-  warn(`No contact with the daemon for ${spanText((Date.now() - heardAt) / 1000)}.${last} Trying again.`);
+  warn(`${refusal || "No contact with the daemon."}${last} Trying again.`);
   document.title = "No contact · Pumphouse";
 }
 
 function showHeader({ site, speed, status }) {
-  const alarms = status?.alarms.length ? `(${status.alarms.length}) ` : "";
+  const alarms = status.alarms.length ? `(${status.alarms.length}) ` : "";
   document.title = `${alarms}${site} · Pumphouse`;
   show(byId("site"), site);
-  show(byId("mode"), status ? MODES[status.mode] : "Standby");
-  byId("mode").className = status && status.mode !== "auto" ? "warning" : "";
+  show(byId("mode"), MODES[status.mode]);
+  byId("mode").className = status.mode !== "auto" ? "warning" : "";
   const parts = { weekday: "short", day: "numeric", month: "short", timeZoneName: "short" };
-  const time = status && dateText(seconds(status.time), status.timezone, { ...parts, hour: "2-digit", minute: "2-digit" });
-  show(byId("clock"), time, time && speed !== 1 && ` · clock ×${numberText(speed)}`);
+  const time = dateText(seconds(status.time), status.timezone, { ...parts, hour: "2-digit", minute: "2-digit" });
+  show(byId("clock"), time, speed !== 1 && ` · clock ×${numberText(speed)}`);
 }
 
 function markState(status, { kind, id }) {
@@ -58,14 +61,13 @@ async function refresh() {
   const now = await get("page/now");
   const { status } = now;
   heardAt = Date.now();
-  heard = now;
+  [heard, refusal] = [now, ""];
   showHeader(now);
-  main.hidden = !status;
-  if (!now.healthy) warn("The daemon's control loop has stalled. These figures are not live.");
-  else warn(status ? "" : "This daemon is on standby. The active one has the live page.", "standby");
-  if (!status) return;
+  main.hidden = false;
+  warn(now.healthy ? "" : "The daemon's control loop has stalled. These figures are not live.");
+  for (const [name, reason] of Object.entries(now.reasons)) status.links[name].reason = reason;
   showAnswers(status, now.costs);
-  showPanels(status, now.orders !== "off");
+  showPanels(status, now.costs, now.orders !== "off");
   if (mapped !== now.network) [atlas, mapped] = [await get("page/map"), now.network];
   drawMap(byId("map"), atlas, (mark) => markState(status, mark));
   const levels = Object.values(status.tanks).map((tank) => tank.quality);

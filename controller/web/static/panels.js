@@ -13,13 +13,13 @@ export function toneOf(status, kind, name) {
   return status.alarms.find(isOwn)?.severity ?? { override: "override", fallback: "warning" }[source] ?? "";
 }
 
-export function showPanels(status, mayOrder) {
+export function showPanels(status, costs, mayOrder) {
   showList("alarms", status.alarms.map((alarm) => alarmRow(status, alarm)));
   showList("overrides", status.overrides.map((override) => overrideRow(status, override, mayOrder)));
   show(byId("links"), ...Object.entries(status.links).map(([name, link]) => linkRow(status, name, link, mayOrder)));
   byId("read-only").hidden = mayOrder;
   showSignals(status);
-  showPlan(status);
+  showPlan(status, costs);
   showLevels(status);
 }
 
@@ -66,7 +66,7 @@ function linkRow(status, name, link, mayOrder) {
     link.on && link.speed < 1 && `${numberText(100 * link.speed)}% speed`,
     link.on && link.flow_lps != null && `${numberText(link.flow_lps, 1)} L/s`,
     link.on && link.power_kw != null && `${numberText(link.power_kw)} kW`,
-    `starts in 24 h: ${link.starts_24h}${link.max_starts == null ? "" : ` of ${link.max_starts}`}`,
+    `${link.starts_24h}${link.max_starts == null ? "" : `/${link.max_starts}`}\u00a0starts`,
   );
   return html(
     "li",
@@ -90,7 +90,7 @@ function showSignals(status) {
   show(byId("signals"), ...rows);
 }
 
-function showPlan(status) {
+function showPlan(status, costs) {
   const { plan } = status;
   const lines = plan && [
     `Made ${spanText(plan.age_s)} ago (${plan.trigger}), and checked in EPANET: ` +
@@ -102,5 +102,11 @@ function showPlan(status) {
     plan.prices_estimated_from && `Prices from ${whenText(plan.prices_estimated_from, status)} are estimates.`,
     ...plan.notices,
   ];
-  show(byId("plan"), ...(lines ?? ["There is no plan."]).map((line) => line && html("p", {}, line)));
+  const money = (value) => moneyText(value, status.currency);
+  const account =
+    costs?.baseline_cost &&
+    `Since ${whenText(costs.since, status)}, pumping has cost an estimated ${money(costs.cost)}, against ` +
+      `${money(costs.baseline_cost)} on level control. The tanks hold ${money(Math.abs(costs.stored_value))} ` +
+      `${costs.stored_value < 0 ? "less" : "more"} in water.`;
+  show(byId("plan"), ...[...(lines ?? ["There is no plan."]), account].map((line) => line && html("p", {}, line)));
 }

@@ -59,7 +59,7 @@ export class TimePlot {
     const options = {
       height,
       bands,
-      padding: [6, 14, timeAxis === false ? 2 : 0, 0],
+      padding: [6, 18, timeAxis === false ? 2 : 0, 0],
       tzDate: (time) => uPlot.tzDate(new Date(time * 1000), zone ?? "UTC"),
       cursor: { y: false, points: { show: false }, drag: { x: false }, sync: { key: "time" } },
       scales: { x: { range: () => [this.scene.from_s, this.scene.until_s] }, y: { range } },
