@@ -28,6 +28,7 @@ _DEMAND_FACTOR_SD, _DEMAND_FACTOR_DAILY_SD = 0.15, 0.015  # before anything is s
 _FLOW_FACTOR_SD, _FLOW_FACTOR_DAILY_SD = 0.08, 0.005
 _SEEN = 0.7  # an hour's demand counts as measured once its uncertainty is this share of what it would be unseen
 _TRUST_SDS = 3.0
+_LARGEST_LEEWAY = 0.1  # of a tank's range
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,7 @@ class _Fit:
     def _held_to(self, index: int, measured: datetime, read_m: float, fill: float, sd_m: float) -> tuple[float, float]:
         """A believed reading outranks the model: the estimate leaves it only by its noise and what flowed since."""
         noise, then_s, now_s = self._noise[index], measured.timestamp(), self._edges_s[-1]
-        leeway_m = _TRUST_SDS * noise.sd_m if noise else 0.0
+        leeway_m = min(_TRUST_SDS * noise.sd_m, _LARGEST_LEEWAY * self._tanks[index].range_m) if noise else 0.0
         read_fill = float(fill_m(self._tanks[index], read_m))
         since_m = float(self._window.rise_m(index, now_s) - self._window.rise_m(index, then_s))
         # The model's rise may be far out where demand or a pump's state is, but hardly by more than itself.
