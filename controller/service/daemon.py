@@ -14,11 +14,13 @@ from controller.service.access import broker_of, store_of
 from controller.service.clock import SiteClock
 from controller.service.duty import Duty
 from controller.service.election import STANDBY, Election
+from controller.service.hosting import DaemonHost
 from controller.service.mqtt import Broker
 from controller.service.topics import Topics
 from controller.site.loader import load_site
 from controller.site.model import Site
 from controller.web.host import Costs
+from controller.web.server import serve
 from storage.errors import StorageError, UnavailableError
 from storage.seat import sole_use
 from storage.writer import Writer
@@ -75,6 +77,10 @@ class Daemon:
                 log.error("Waiting for the database. %s", error)
             if not database.path:
                 self._election = Election(self.store, self._broker, Topics(self.site.prefix)("heartbeat"))
+            stack.callback(self._stop_loop)  # after the web server has stopped, as it leaves something to store
+            if self.site.settings.web.address:
+                self.web_url = stack.enter_context(serve(DaemonHost(self), self._open_orders, self._true_costs))
+                log.info("The operator's page is at %s", self.web_url)
             if self._election:
                 self._election.start()
             self._thread.start()
@@ -82,10 +88,13 @@ class Daemon:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def _stop_loop(self) -> None:
         self._stopping.set()
         self._wake.set()
-        self._thread.join(_STOP_WITHIN_S)
-        self._resources.close()
+        if self._thread.is_alive():
+            self._thread.join(_STOP_WITHIN_S)
 
     @property
     def alive(self) -> bool:

@@ -131,10 +131,11 @@ class Election:
     def _keep_seat(self) -> str:
         asked_at = self._now()
         if asked_at - self._echoed_at > 3 * BEAT_S:
-            return ""  # the loop hangs or the broker is out of reach: let the seat lapse for a daemon that can command
-        if seat.renew(self._store, self.term):
+            # The loop hangs or the broker is out of reach: let the seat lapse, for a daemon that can command.
+            kept = seat.look(self._store).term == self.term
+        elif kept := seat.renew(self._store, self.term):
             self._renewed_at = asked_at
-        else:
+        if not kept:
             self._stand_down("another daemon has taken over")
         return ""
 

@@ -47,6 +47,17 @@ class Message:
     retained: bool
 
 
+class _ClosedOnFailure(ssl.SSLSocket):
+    """paho leaves the socket open when the handshake fails."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 class Connection:
     """Each attempt uses a new paho client, so nothing queued before a break is sent after it.
 
@@ -193,6 +204,7 @@ class Connection:
         if self.broker.username is not None:
             client.username_pw_set(self.broker.username, self.broker.password)
         if self.broker.tls is not None:
+            self.broker.tls.sslsocket_class = _ClosedOnFailure
             client.tls_set_context(self.broker.tls)
         if self.will is not None:
             client.will_set(*self.will, qos=1, retain=True)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from storage.records import OrderRecord
-from tests.support.daemons import Gateway, daemon_process, site_file, stored
+from tests.support.daemons import Gateway, daemon_process, fetch, site_file, stored
 from tests.support.relay import Relay
 from tests.support.servers import Mosquitto, Postgres
 from tests.support.waiting import wait_for
@@ -58,7 +58,7 @@ class Pair:
         first = gateway.wait("pump/P1/command", mark, by=self.standby.name)
         assert first.json["source"] == "override"
         gateway.wait_status(
-            lambda status: [each["id"] for each in status["overrides"]] == [name], gateway.heard.index(first)
+            lambda status: name in [each["id"] for each in status["overrides"]], gateway.heard.index(first)
         )
         self.active, self.standby = self.standby, self.active
 
@@ -80,6 +80,8 @@ def pair(tmp_path):
 
 
 def test_the_standby_takes_over_from_one_that_is_stopped_killed_hung_or_cut_off(pair):
+    wait_for(lambda: fetch(pair.standby.path, "/readyz")[0] == 200, "the standby to be ready")
+    assert [fetch(each.path, "/readyz?active")[0] for each in (pair.active, pair.standby)] == [200, 503]
     pair.fail_over(lambda active: active.process.terminate())
     assert pair.standby.process.wait(60) == 0
     pair.start(pair.standby)

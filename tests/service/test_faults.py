@@ -20,7 +20,7 @@ from controller.service.daemon import Daemon
 from controller.site.loader import load_site
 from storage.records import OrderRecord, PlanRecord, ReadingRecord
 from storage.writer import Writer
-from tests.support.daemons import daemon_process, site_file, stored
+from tests.support.daemons import daemon_process, fetch, site_file, stored
 from tests.support.processes import children, is_running
 from tests.support.servers import missing
 from tests.support.waiting import wait_for
@@ -28,8 +28,9 @@ from tests.support.waiting import wait_for
 
 def test_it_starts_without_a_broker_and_outlives_its_restart(tmp_path, mosquitto, gateway):
     mosquitto.stop()
-    with daemon_process(site_file(tmp_path, mosquitto.url)):
+    with daemon_process(path := site_file(tmp_path, mosquitto.url)):
         wait_for(lambda: "Trying again" in (tmp_path / "log").read_text(), "a failed connection")
+        assert [fetch(path, route)[0] for route in ("/healthz", "/readyz")] == [200, 503]
         mosquitto.start()
         gateway.planned()
         gateway.send("pump/P2/state", {"on": False, "available": False})

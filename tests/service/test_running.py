@@ -11,16 +11,19 @@ import pytest
 from controller.service.mqtt import Connection
 from controller.service.schemas import schema_files
 from storage.records import AlarmRecord, CommandRecord, OrderRecord, PlanRecord, ReadingRecord
-from tests.support.daemons import Gateway, daemon_process, pumphouse, site_file, stored
+from tests.support.daemons import Gateway, daemon_process, fetch, pumphouse, site_file, stored
 from tests.support.listener import Listener
 from tests.support.servers import Mosquitto
 from tests.support.waiting import wait_for
+
+TOKEN = "a-long-operator-token"
 
 
 @pytest.fixture(scope="module")
 def town(tmp_path_factory):
     with Mosquitto() as server, Gateway(server.broker, levels=()) as gateway:
-        path = site_file(tmp_path_factory.mktemp("town"), server.url, rest="[valve.Lane]")
+        path = site_file(tmp_path_factory.mktemp("town"), server.url, web='token_file = "token"', rest="[valve.Lane]")
+        path.with_name("token").write_text(TOKEN)
         gateway.order("left-over", retain=True)
         gateway.send("alarm/tank_empty.Low", {"message": "from a daemon long gone"}, retain=True)
         with daemon_process(path) as daemon:
@@ -153,6 +156,18 @@ def test_a_storm_of_orders_is_turned_away_and_then_orders_work_again(town, gatew
             storm.publish(gateway.prefix + "override/set", json.dumps({"id": f"storm{number}"}))
     wait_for(lambda: any("a second" in heard.json["message"] for heard in gateway.all("override/ack")), "the limit")
     wait_for(lambda: gateway.answer("calm", "P2", "release")["accepted"], "an order to be taken")
+
+
+def test_it_serves_health_metrics_and_the_messages_and_takes_an_order_by_the_same_path(town, gateway):
+    assert [fetch(town.path, route)[0] for route in ("/healthz", "/readyz", "/readyz?active")] == [200] * 3
+    assert "pumphouse_" in fetch(town.path, "/metrics")[1]
+    assert json.loads(fetch(town.path, "/api/status")[1])["online"]
+    gateway.wait("plan", id=json.loads(fetch(town.path, "/api/plan")[1])["id"])
+    order = {"id": "page", "pump": "P2", "action": "release", "operator": "Ana", "reason": "a test"}
+    assert fetch(town.path, "/api/override", order, Authorization=f"Bearer {TOKEN}")[0] == 200
+    gateway.wait("override/ack", id="page", accepted=True)
+    assert [record.via for record in stored(town.path, OrderRecord, id="page")] == ["web"]
+    assert TOKEN not in town.log.read_text()
 
 
 def test_the_operators_commands(town, gateway, tmp_path):

@@ -20,13 +20,14 @@ from tests.support.waiting import wait_for
 PUMPHOUSE = [sys.executable, "-m", "controller"]
 
 
-def site_file(folder, broker_url, *, mqtt="", storage="", control="", rest="", mode="auto"):
-    """The other arguments are lines for the tables of the same name. Plans are quick, and pumps may switch at once."""
+def site_file(folder, broker_url, *, mqtt="", storage="", control="", web="", rest=""):
+    """The other arguments are lines for the tables of the same name."""
     folder.mkdir(exist_ok=True)
     return write_site(
         folder,
-        f'[mqtt]\nurl = "{broker_url}"\n{mqtt}\n[storage]\n{storage}\n[web]\nlisten = "127.0.0.1:{free_port()}"\n'
-        f'[control]\nmode = "{mode}"\ntime_limit = "0.2s"\nhorizon = "6h"\nstagger = "0s"\n{control}\n{rest}\n',
+        f'[mqtt]\nurl = "{broker_url}"\n{mqtt}\n[storage]\n{storage}\n'
+        f'[web]\nlisten = "127.0.0.1:{free_port()}"\n{web}\n'
+        f'[control]\nmode = "auto"\ntime_limit = "0.2s"\nhorizon = "6h"\nstagger = "0s"\n{control}\n{rest}\n',
     )
 
 
@@ -43,11 +44,15 @@ def pumphouse(*arguments, **environment):
     )
 
 
-def fetch(path, route):
-    """The status code and the body."""
+def fetch(path, route, data=None, **headers):
+    """The status code and the body. With `data`, it posts that as JSON."""
     host, port = load_site(path).settings.web.address
+    body = None if data is None else json.dumps(data).encode()
+    request = urllib.request.Request(
+        f"http://{host}:{port}{route}", body, {"Content-Type": "application/json"} | headers
+    )
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{host}:{port}{route}") as reply:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
             return reply.status, reply.read().decode()
     except urllib.error.HTTPError as error:
         with error:
@@ -57,10 +62,10 @@ def fetch(path, route):
 
 
 @contextmanager
-def process(*arguments, log, program=PUMPHOUSE, **options):
+def process(*arguments, log, **options):
     """A `pumphouse` command in the background. Its output is added to the file `log`, and shown if the test fails."""
     with log.open("a") as output:
-        started = subprocess.Popen([*program, *map(str, arguments)], stdout=output, stderr=output, **options)
+        started = subprocess.Popen([*PUMPHOUSE, *map(str, arguments)], stdout=output, stderr=output, **options)
     try:
         yield started
     except BaseException:
