@@ -130,7 +130,7 @@ def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
     now_s = clock.file_time_s(network, 0)
     api.settimeparam(Code.EN_STARTTIME, (now_s + network.times.start_clock_s) % DAY_S)
     timed: list[tuple[int, int, int, float]] = []
-    cycle_s = _timer_cycle_s(network.controls)
+    cycle_s = timer_cycle_s(network.controls)
     for index in range(api.getcount(Code.EN_CONTROLCOUNT), 0, -1):
         kind, link, setting, _, when_s = api.getcontrol(index)
         if kind in (Code.EN_TIMER, Code.EN_TIMEOFDAY):
@@ -143,7 +143,7 @@ def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
         api.addcontrol(Code.EN_TIMER, link, setting, 0, max(time_s, 0))
 
 
-def _timer_cycle_s(controls: tuple[Control, ...]) -> int:
+def timer_cycle_s(controls: tuple[Control, ...]) -> int:
     last_s = max((control.value for control in controls if control.when == "elapsed"), default=0)
     return DAY_S * (math.floor(last_s / DAY_S) + 1)
 

@@ -1,0 +1,153 @@
+"""The simulated plant: EPANET, and the PLCs that obey leases and otherwise keep local control."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Self
+
+from controller.network.conditions import DAY_S
+from controller.network.stepper import Flows, Stepper, Stretch
+from controller.plant.account import Account
+from controller.plant.local import LocalControl, is_cheap, own_control
+from controller.plant.world import World
+
+_SCAN_S = 60  # how often a PLC compares levels with its triggers
+_CHEAP_FOR_S = 900  # how often it looks at the tariff
+_LEG_S = 7 * DAY_S
+
+
+@dataclass(frozen=True)
+class Lease:
+    link: str
+    setting: float  # 0 is off or closed, 1 on or open, and a fraction a speed
+    until: datetime
+    seq: int | None = None  # None where the gateway's form of command has none
+
+
+class Plant:
+    """EPANET needs an end, so a plant runs in legs, each from where the last one stopped.
+
+    `watch` is given every stretch, with times from the plant's start, and the cost so far.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        local: LocalControl | None = None,
+        leg_s: int = _LEG_S,
+        watch: Callable[[Stretch, float], None] = lambda *_: None,
+    ) -> None:
+        self.world, self.account = world, Account()
+        self.local = local or own_control(world.site, world.layout, world.start)
+        self._leg_s, self._watch = leg_s, watch
+        self._leases: dict[str, tuple[float, int]] = {}  # the setting, and until when
+        self._seqs: dict[str, int] = {}
+        self._stuck: dict[str, float] = {}
+        self._cheap: dict[str, bool] = {}
+        self._begin_leg(0, {}, {})
+        self._settings = dict(self._stepper.flows().settings)
+        self._scan()
+
+    def _begin_leg(self, from_s: int, levels_m: dict[str, float], link_open: dict[str, bool]) -> None:
+        world = self.world
+        conditions = replace(world.conditions(from_s, self._leg_s), levels_m=levels_m, link_open=link_open)
+        prices = world.prices(from_s, self._leg_s)
+        self._stepper = Stepper(world.site.network, conditions, world.site.links, world.min_pressure_m)
+        self._from_s, self._prices = from_s, {pump: prices[pump] for pump in world.site.pumps}
+        self._leaks_lps: dict[str, float] = {}
+
+    @property
+    def time_s(self) -> int:
+        return self._from_s + self._stepper.time_s
+
+    @property
+    def levels_m(self) -> dict[str, float]:
+        return dict(zip(self.world.site.tanks, self._stepper.present_m, strict=True))
+
+    @property
+    def flows(self) -> Flows:
+        return self._stepper.flows()
+
+    @property
+    def prices(self) -> list[float]:
+        """Of a kWh now, by pump."""
+        return [series.at(self._stepper.time_s) for series in self._prices.values()]
+
+    def drawn_lps(self, junctions: tuple[str, ...]) -> float:
+        return self._stepper.drawn_lps(junctions)
+
+    def suffers(self, kind: str, asset: str) -> bool:
+        faults = self.world.reality.faults
+        return any((fault.kind, fault.asset) == (kind, asset) and fault.holds(self.time_s) for fault in faults)
+
+    def is_leased(self, link: str) -> bool:
+        return link in self._leases and self.time_s < self._leases[link][1] and not self.suffers("ignore", link)
+
+    def obey(self, lease: Lease) -> bool:
+        """Says whether it was taken: one that has expired, or is no newer than the link's last, is not."""
+        until_s = int((lease.until - self.world.start).total_seconds())
+        if until_s <= self.time_s or (lease.seq is not None and lease.seq <= self._seqs.get(lease.link, lease.seq - 1)):
+            return False
+        if lease.seq is not None:
+            self._seqs[lease.link] = lease.seq
+        self._leases[lease.link] = lease.setting, until_s
+        self._stepper.hold(lease.link, self._setting(lease.link))
+        return True
+
+    def advance(self, until_s: int) -> None:
+        while self.time_s < until_s:
+            if self._stepper.time_s >= self._leg_s:
+                self._next_leg()
+            prices, offset_s = self.prices, self._from_s
+            for stretch in self._stepper.advance(min(until_s, self._next_scan_s()) - offset_s):
+                self.account.add(stretch, prices)
+                if offset_s:
+                    stretch = replace(stretch, from_s=stretch.from_s + offset_s, until_s=stretch.until_s + offset_s)
+                self._watch(stretch, self.account.cost)
+                self._settings, prices = dict(stretch.flows.settings), self.prices
+            self._scan()
+
+    def _next_leg(self) -> None:
+        with self._stepper as last:
+            states = dict(zip(last.ruled, last.ruled_states(), strict=True))
+            self._begin_leg(self.time_s, self.levels_m, {link: state > 0 for link, state in states.items()})
+        self._scan()
+
+    def _next_scan_s(self) -> int:
+        now_s = self.time_s
+        times_s = [until_s for _, until_s in self._leases.values()]
+        times_s += [time_s for fault in self.world.reality.faults for time_s in (fault.from_s, fault.until_s)]
+        if self.local.triggers:
+            times_s.append(now_s - now_s % _SCAN_S + _SCAN_S)
+        return min((time_s for time_s in times_s if time_s > now_s), default=now_s + self._leg_s)
+
+    def _scan(self) -> None:
+        if not self._cheap or self.time_s % _CHEAP_FOR_S == 0:
+            self._cheap = {p: is_cheap(self._prices[p], self._stepper.time_s) for p in self.local.cheap_triggers}
+        for link in self.world.site.links:
+            self._stepper.hold(link, self._setting(link))
+        bursts = [fault for fault in self.world.reality.faults if fault.kind == "burst"]
+        for junction in dict.fromkeys(burst.asset for burst in bursts):
+            flow_lps = sum(burst.size for burst in bursts if burst.asset == junction and burst.holds(self.time_s))
+            if flow_lps != self._leaks_lps.get(junction, 0):
+                self._leaks_lps[junction] = flow_lps
+                self._stepper.leak(junction, flow_lps)
+
+    def _setting(self, link: str) -> float | None:
+        """In order of precedence. None leaves the link to the network file."""
+        if self.suffers("trip", link):
+            return 0.0
+        if self.suffers("stick", link):
+            return self._stuck.setdefault(link, self._settings[link])
+        self._stuck.pop(link, None)
+        if self.is_leased(link):
+            return self._leases[link][0]
+        if link not in self.local.triggers:
+            return None
+        return self.local.setting(link, self.levels_m, self._settings[link] > 0, self._cheap.get(link, False))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stepper.close()

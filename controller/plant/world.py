@@ -1,0 +1,57 @@
+"""What every run of one plant shares, whoever controls its pumps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+
+from controller.control.layout import Layout, survey
+from controller.control.pricing import site_prices
+from controller.network.conditions import Clock, Conditions
+from controller.network.series import Series
+from controller.plant.reality import Reality
+from controller.site.model import Site
+
+_A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)  # the day on which `Clock` begins every pattern
+
+
+@dataclass(frozen=True)
+class World:
+    """Times in seconds count from `start`, which is on a whole minute."""
+
+    site: Site
+    start: datetime
+    reality: Reality
+    on_file_clock: bool = False  # EPANET runs the file with its own times and steps, as any replay of it does
+
+    @cached_property
+    def layout(self) -> Layout:
+        return survey(self.site)
+
+    @property
+    def min_pressure_m(self) -> Mapping[str, float]:
+        return {**dict.fromkeys(self.layout.pumped_customers, 0.0), **self.site.min_pressure_m}
+
+    def time(self, time_s: float) -> datetime:
+        return self.start + timedelta(seconds=time_s)
+
+    def conditions(self, from_s: int, horizon_s: int) -> Conditions:
+        network, settings, wear = self.site.network, self.site.settings, self.reality.pump_wear
+        clock = None if self.on_file_clock else Clock(self.time(from_s), settings.timezone)
+        conditions = Conditions(
+            horizon_s,
+            demands=self.reality.demands(network, clock, from_s, horizon_s),
+            flow_factors=dict.fromkeys(network.pumps, 1 - wear) if wear else {},
+        )
+        step_s = int(settings.control.hydraulic_step.total_seconds())
+        return replace(conditions, clock=clock, hydraulic_step_s=step_s) if clock else conditions
+
+    def prices(self, from_s: int, horizon_s: int) -> Mapping[str, Series]:
+        """By pump, with times that count from `from_s`."""
+        return site_prices(self.site, self.time(from_s), horizon_s)
+
+
+def file_world(site: Site, reality: Reality) -> World:
+    """For a site in UTC that was made for a bare network: it starts when and as the file does."""
+    start_s = site.network.times.start_clock_s
+    return World(site, _A_MONDAY + timedelta(minutes=start_s // 60), reality, on_file_clock=start_s % 60 == 0)
