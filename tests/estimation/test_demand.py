@@ -132,3 +132,9 @@ def test_a_hot_day_to_come_raises_the_forecast():
         return after_weeks_of(lambda hours: 6 + 0.3 * warmth, weather={"Air temperature": readings})[12]
 
     assert forecast_at(30) > forecast_at(10) + 3
+
+
+def test_plans_hours_apart_leave_no_gap_in_the_chart():
+    past = [hour for hour in Run(12).until(12, every=4).total.hours if at(4) <= hour.start < at(12)]
+    assert len(past) == 8
+    assert all(hour.measured_lps == pytest.approx(hour.forecast_lps, rel=0.02) for hour in past)

@@ -11,7 +11,7 @@ from controller.control.estimation.horizon import State, estimate_state
 from controller.control.estimation.layout import HOUR_S, Layout, lay_out
 from controller.control.estimation.memory import Memory, recall, store
 from controller.control.estimation.outlook import Grid
-from controller.control.estimation.tracking import FAR_HOURS
+from controller.control.estimation.tracking import REACH_HOURS
 
 _FACTOR_DEAD_BAND = 0.01
 _ONE_SIDED_SDS = 1.645  # 95%, as the top of the demand's band is
@@ -22,7 +22,7 @@ _RESERVE_STEP_M = 0.005
 def estimate(request: Request) -> Estimate:
     now, horizon_s = request.clock.start, request.horizon_s
     layout = lay_out(request.network, request.clock.timezone, request.meters)
-    grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, FAR_HOURS) + 2)
+    grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, REACH_HOURS) + 2)
     memory, notices = recall(request.learnt, layout)
     state = estimate_state(layout, request.log, memory, grid.now_s, request.trusted_m)
     if not state.converged:

@@ -8,6 +8,8 @@ from controller.control.estimation.memory import Hourly, ZoneMemory
 from controller.network.series import Floats
 
 NEAR_HOURS, FAR_HOURS = 1, 12  # the leads at which forecasts are scored
+_STANDING_HOURS = 6  # plans may lie this far apart without a gap in the record
+REACH_HOURS = FAR_HOURS + _STANDING_HOURS
 _KEPT_HOURS = 7 * 24
 _LEAST_SCORED_HOURS = 6
 _ASSUMED_ERROR = 0.08  # before any forecast has been scored
@@ -23,11 +25,12 @@ class Score:
 def note(
     zone: ZoneMemory, name: str, hour: int, hourly_lps: Floats, leads: tuple[int, ...] = (NEAR_HOURS, FAR_HOURS)
 ) -> None:
-    """`hourly_lps` begins with the present hour. What is said first in an hour stands."""
+    """`hourly_lps` begins with the present hour. An hour's first forecast stands, until one of a later hour comes."""
     for lead in leads:
-        said = zone.said_lps.get(f"{name}+{lead}", {})
-        said.setdefault(hour + lead, round(float(hourly_lps[lead]), 4))
-        zone.said_lps[f"{name}+{lead}"] = between(said, hour - _KEPT_HOURS, hour + lead + 1)
+        key, until = f"{name}+{lead}", lead + _STANDING_HOURS
+        earlier = between(zone.said_lps.get(key, {}), hour - _KEPT_HOURS, hour + until)
+        if hour + until - 1 not in earlier:
+            zone.said_lps[key] = earlier | dict(enumerate(hourly_lps[lead:until].round(4).tolist(), hour + lead))
 
 
 def said(zone: ZoneMemory, name: str, lead: int = NEAR_HOURS) -> Hourly:
