@@ -9,10 +9,8 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-
-from apscheduler.executors.pool import ThreadPoolExecutor
-from apscheduler.schedulers.background import BackgroundScheduler
+from datetime import datetime
+from functools import partial
 
 from controller.control.core import Core
 from controller.control.inputs import CycleDue, PlanFailed
@@ -20,6 +18,7 @@ from controller.control.request import Outcome
 from controller.service.archive import load_solver, network_record, solve_and_record
 from controller.service.clock import SiteClock
 from controller.service.solver import Solver
+from controller.service.timers import Timers
 from controller.site.files import SiteData, SiteFiles
 from controller.site.model import Site
 from storage.records import PlanRecord
@@ -32,6 +31,7 @@ GRACE_PER_NODE_S = 0.05
 _POLL_WAIT_S = 2.0
 _STORE_WAIT_S = 2.0
 _FILES_EVERY_S = 2.0
+_SHORTEST_PERIOD_S = 0.05
 
 
 def deadline_s(site: Site) -> float:
@@ -59,33 +59,23 @@ class Cycle:
         self._due_at = math.inf
         self._solving: Future[tuple[Outcome, PlanRecord]] | None = None
         self._storing: _Storing | None = None
-        # A late job runs once, however late; by default it would be dropped.
-        defaults = {"misfire_grace_time": None, "coalesce": True}
-        self._timers = BackgroundScheduler(
-            timezone=UTC, job_defaults=defaults, executors={"default": ThreadPoolExecutor(2)}
-        )
+        self._timers = Timers()
         self.reload(site)
-        self._timers.start()
 
     def reload(self, site: Site) -> None:
         self._site, self._files_read = site, threading.Event()
         self._period_s = self._clock.wall_s(site.settings.control.replan_every.total_seconds())
         self._writer.put(network_record(site.network))
-        self._timers.remove_all_jobs()
-        self._timers.add_job(self._leave_word, "interval", [CycleDue()], seconds=max(self._period_s, 0.01))
-        self._timers.add_job(
-            self._read_files,
-            "interval",
-            [SiteFiles(site), self._files_read],
-            seconds=_FILES_EVERY_S,
-            next_run_time=datetime.now(UTC),
-        )
+        self._timers.clear()
+        self._timers.every(max(self._period_s, _SHORTEST_PERIOD_S), partial(self._leave_word, CycleDue()))
+        self._timers.every(_FILES_EVERY_S, partial(self._read_files, SiteFiles(site), self._files_read), at_once=True)
 
     def close(self) -> None:
-        self._timers.shutdown(wait=False)
+        self._timers.close()
         self.solver.close()
 
     def advance(self, core: Core, now: datetime, poll: Callable[[], None]) -> None:
+        self._timers.follow_clock()
         while not self._word.empty():
             word = self._word.get()
             if isinstance(word, SiteData):

@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 STALLED_AFTER_S = 20.0
 _LONGEST_PAUSE_S, _SHORTEST_PAUSE_S = 0.2, 0.02
+_LONGEST_SITE_PAUSE_S = 120.0  # on a fast clock, levels move far in a fifth of a second
 _RETRY_S = 0.5
 _STOP_WITHIN_S = 20.0
 
@@ -53,7 +54,6 @@ class Daemon:
         self._open_orders, self._true_costs = open_orders, true_costs
         self.site, self.clock = site, clock
         self.duty: Duty | None = None  # None on standby
-        self.lock = threading.Lock()  # held by whoever touches the duty's core
         self.store = store_of(site)
         self._broker = broker_of(site)
         self._on_step = on_step
@@ -130,8 +130,7 @@ class Daemon:
         while not self._stopping.is_set():
             self._wake.clear()
             try:
-                with self.lock:
-                    pause_s = self._step()
+                pause_s = self._step()
             except Exception as error:
                 # Neither the watchdog nor a standby hears from us, so a fault that lasts ends in a restart.
                 if repr(error) != self._fault:
@@ -146,8 +145,7 @@ class Daemon:
                 self._stepped_at, self._fault = time.monotonic(), ""
                 self._on_step()
                 self._wake.wait(pause_s)
-        with self.lock:
-            stored_all = self._end_duty()
+        stored_all = self._end_duty()
         if self._election:
             self._election.close(hand_over=stored_all)
 
@@ -160,7 +158,7 @@ class Daemon:
             self._begin_duty(term)
         while not self._reloads.empty():
             self._apply(self._reloads.get())
-        pause_s = _LONGEST_PAUSE_S
+        pause_s = min(_LONGEST_PAUSE_S, self.clock.wall_s(_LONGEST_SITE_PAUSE_S))
         if self.duty:
             pause_s = min(pause_s, self.clock.wall_s((self.duty.step() - self.clock.now()).total_seconds()))
         if election and (self.duty is None or self.duty.connected):

@@ -1,4 +1,4 @@
-"""The daemon as the web server sees it. Nothing here waits for the control loop's lock."""
+"""The daemon as the web server sees it. Nothing here waits for the control loop."""
 
 import json
 import queue

@@ -6,6 +6,7 @@ import signal
 import socket
 import sqlite3
 import tempfile
+import threading
 import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -17,11 +18,12 @@ from controller.service import cycle
 from controller.service.access import store_of
 from controller.service.clock import SiteClock
 from controller.service.daemon import Daemon
+from controller.service.duty import Duty
 from controller.site.loader import load_site
 from storage.records import OrderRecord, PlanRecord, ReadingRecord
 from storage.writer import Writer
 from tests.support.daemons import daemon_process, fetch, site_file, stored
-from tests.support.processes import children, is_running
+from tests.support.processes import children, is_running, resident_mb
 from tests.support.servers import missing
 from tests.support.waiting import wait_for
 
@@ -100,8 +102,8 @@ def test_the_system_clock_jumps_back_and_far_ahead(tmp_path, mosquitto, gateway)
         "FAKETIME_CACHE_DURATION": "1",
         "FAKETIME_DONT_FAKE_MONOTONIC": "1",
     }
-    path = site_file(tmp_path, mosquitto.url)
-    with daemon_process(path, env=os.environ | faked | {"LD_PRELOAD": str(library)}):
+    path = site_file(tmp_path, mosquitto.url, control='replan_every = "2s"')
+    with daemon_process(path, env=os.environ | faked | {"LD_PRELOAD": str(library)}) as daemon:
         first = gateway.planned()
         for jump in (timedelta(hours=-3), timedelta(days=400)):
             mark = gateway.mark()
@@ -114,6 +116,9 @@ def test_the_system_clock_jumps_back_and_far_ahead(tmp_path, mosquitto, gateway)
                 return any(abs(time - jump - datetime.now(UTC)) < timedelta(minutes=5) for time in times)
 
             wait_for(planned_on_the_new_clock, "planned commands on the new clock")
+            for _ in range(2):  # the first may have been under way
+                gateway.wait("plan", gateway.mark(), trigger="the timer")
+        assert resident_mb(daemon.pid) < 300
         gateway.wait("alarm/clock_jump")
         assert stored(path, PlanRecord, id=first["plan_id"])
     gateway.assert_commands_are_in_order()
@@ -185,13 +190,21 @@ def test_a_changed_price_file_brings_a_new_plan(tmp_path, mosquitto, gateway):
 
 def test_a_hung_loop_starves_the_watchdog_and_a_dead_thread_is_noticed(tmp_path, mosquitto, monkeypatch):
     monkeypatch.setattr("controller.service.daemon.STALLED_AFTER_S", 0.5)
-    pats, deaths = [], []
+    pats, deaths, hindrance, step = [], [], threading.Lock(), Duty.step
+
+    def hindered_step(duty):
+        with hindrance:
+            return step(duty)
+
+    monkeypatch.setattr(Duty, "step", hindered_step)
     monkeypatch.setattr("threading.excepthook", deaths.append)
-    with Daemon(load_site(site_file(tmp_path, mosquitto.url)), SiteClock(), lambda: pats.append(1)) as daemon:
+    path = site_file(tmp_path, mosquitto.url)
+    with Daemon(load_site(path), SiteClock(), lambda: pats.append(1)) as daemon:
         wait_for(lambda: pats and daemon.healthy, "the loop to turn")
-        with daemon.lock:
-            wait_for(lambda: not daemon.healthy, "health to fail")
+        with hindrance:
+            time.sleep(1)
             count = len(pats)
+            wait_for(lambda: fetch(path, "/healthz")[0] == 503, "health to fail")
             time.sleep(0.5)
             assert len(pats) == count
         wait_for(lambda: daemon.healthy, "health to return")
