@@ -99,7 +99,8 @@ class Clock:
                 raise self._fail(row, f"'{row.cell(self._start.dates)}' could be {ways}. Say which.")
             self._order = steady[0] if len(steady) == 1 else "dmy"
             self.notices.append(
-                f"{self._name}: its first date was read as {first.day(self._order):%d %B %Y}. If that is wrong, give --date-order."
+                f"{self._name}: its first date was read as {first.day(self._order):%d %B %Y}. "
+                "If that is wrong, give --date-order."
             )
         else:
             # With no order that fits every row, the one that fits most lets the faulty row be named.
@@ -142,7 +143,7 @@ class Clock:
         return readings, _DAY_S in seconds and 0 not in seconds
 
     def _counted(self, rows: list[Row], midnights: list[int], column: int) -> list[_Reading]:
-        """Periods numbered from 1 count the day's real time, unless a number is repeated or left out at a clock change."""
+        """Periods numbered from 1 count real time, unless a number is repeated or left out at a clock change."""
         numbers, by_day = [], defaultdict(list)
         for row, midnight_s in zip(rows, midnights, strict=True):
             if (number := stamps.numbered(row.cell(column))) is None:
@@ -224,7 +225,7 @@ class Clock:
             row, reading = rows[index], readings[index]
             # An interval that ends at a clock change is on the clock that was running before it.
             moments = [moment + marks_end for moment in self._moments_s(row, reading.wall_s - marks_end, reading.zone)]
-            if not moments and (marks_end or reading.length_s and reading.wall_s % _DAY_S == 0):
+            if not moments and (marks_end or (reading.length_s and reading.wall_s % _DAY_S == 0)):
                 moments = [reading.wall_s - self._offsets_s(reading.wall_s - marks_end)[marks_end]]
             if not moments:
                 if has_values[index]:
@@ -254,13 +255,13 @@ class Clock:
         ]
 
     def _length_s(self, row: Row, reading: _Reading, start_s: int) -> int | None:
-        """Across a clock change, files give an end by the old clock or by the new; the shorter reading is the true one."""
+        """Across a clock change, files give an end by the old clock or by the new; the shorter reading is true."""
         if reading.end is None:
             return None
         end_s, zone = reading.end
-        end_s += _DAY_S * (reading.wall_s - end_s > 3600) + {59: 1, 3540: 60, 840: 60, 1740: 60}.get(
-            end_s % 3600 if end_s % 60 == 0 else 59 * (end_s % 60 == 59), 0
-        )
+        end_s += _DAY_S * (reading.wall_s - end_s > 3600)  # a time of day alone, past midnight
+        if end_s % 900 >= 840:  # such as 00:59, the last minute within the interval
+            end_s += 900 - end_s % 900
         lengths = [
             moment - start_s
             for moment in self._moments_s(

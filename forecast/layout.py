@@ -90,23 +90,20 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
         for index, row in enumerate(rows[:_MOST_TITLE_ROWS]):
             for column, cell in enumerate(row.cells):
                 above = [str(other.cell(column)) for other in rows[max(index - 2, 0) : index]]
-                if stamps.dated(cell, counted and any(map(_TIME_WORDS.search, above))):
-                    following = [other.cell(column) for other in rows[index + 1 : index + 3]]
-                    is_followed = not following or any(
-                        cell == "" or stamps.dated(cell, counted) for cell in following[:1]
-                    )
-                    is_valued = len(row.cells) == 1 or any(
-                        is_number(c) or is_missing(c) for c in row.cells[:column] + row.cells[column + 1 :]
-                    )
-                    is_label = column and str(row.cell(column - 1)).endswith(":")
-                    if not is_label and (
-                        is_followed
-                        and (is_valued or following)
-                        or (is_valued and len(row.cells) > 1 and index + 3 >= len(rows))
-                    ):
-                        if is_valued or all(stamps.dated(cell, counted) for cell in following):
-                            return index, column
+                may_be_number = counted and any(map(_TIME_WORDS.search, above))
+                if stamps.dated(cell, may_be_number) and _begins_table(rows, index, column, counted):
+                    return index, column
     return None
+
+
+def _begins_table(rows: list[Row], index: int, column: int, counted: bool) -> bool:
+    """A title can hold a date too, but it has no numbers beside it and no dates below it."""
+    cells, below = rows[index].cells, [other.cell(column) for other in rows[index + 1 : index + 3]]
+    if column and str(cells[column - 1]).endswith(":"):
+        return False
+    if any(map(is_number, cells[:column] + cells[column + 1 :])):
+        return len(below) < 2 or any(cell == "" or stamps.dated(cell, counted) for cell in below[:1])
+    return bool(below) and all(stamps.dated(cell, counted) for cell in below)
 
 
 def _text(cell: Cell) -> str:
@@ -118,8 +115,10 @@ def _headings(above: list[Row], width: int) -> tuple[str, list[str]]:
     above = [row for row in above if not all(re.fullmatch(r"[-=:]*", _text(cell)) for cell in row.cells)]
     wide = [row for row in above if len(row.cells) >= min(width, 2)]
     lines = wide[-1:]
-    if len(wide) > 1 and all(_UNIT.fullmatch(_text(cell)) or not cell for cell in lines[0].cells[1:]):
-        lines = wide[-2:] if len(wide[-2].cells) >= len(lines[0].cells) else lines
+    if len(wide) > 1 and len(wide[-2].cells) >= max(len(wide[-1].cells), width):
+        last = [_text(cell) for cell in wide[-1].cells]
+        if len(last) < width or all(not cell or _UNIT.fullmatch(cell) for cell in last[1:]):
+            lines = wide[-2:]
     width = max([width, *(len(row.cells) for row in lines)])
     headings = [" ".join(_text(row.cell(column)) for row in lines).strip().lstrip("# ") for column in range(width)]
     return " ".join(_text(cell) for row in above if row not in lines for cell in row.cells), headings
@@ -143,13 +142,15 @@ def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tup
             continue
         if skipped:
             raise DataError(
-                f"{sheet.name}, line {skipped[0].line}: '{_text(skipped[0].cell(dates))[:40]}' is not a date or a time. Mend or remove that row."
+                f"{sheet.name}, line {skipped[0].line}: '{_text(skipped[0].cell(dates))[:40]}' "
+                "is not a date or a time. Mend or remove that row."
             )
         if any(headings) and len(row.cells) > max(
             len(headings) - headings[::-1].index(next(filter(None, headings[::-1]))), 2
         ):
             raise DataError(
-                f"{sheet.name}, line {row.line}: the row has more cells than there are headings. Put numbers with commas in quotes, or add the heading."
+                f"{sheet.name}, line {row.line}: the row has more cells than there are headings. "
+                "Put numbers with commas in quotes, or add the heading."
             )
         rows.append(row)
     notices = (

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from forecast.errors import DataError
@@ -22,7 +23,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def _bare(text: str) -> str:
-    text = _DECORATION.sub("", text).replace("−", "-").replace("–", "-")
+    text = _DECORATION.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").replace("–", "-")
     return f"-{text[1:-1]}" if text[:1] + text[-1:] == "()" else f"-{text[:-1]}" if text[-1:] == "-" else text
 
 

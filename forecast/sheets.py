@@ -59,9 +59,9 @@ def read_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, str(path), options.sheet)
     text, notices = _decode(data, str(path), options.encoding)
-    if "\0" in text or text.lstrip()[:1] in ("{", "<") or text.startswith("%PDF"):
+    if text.count("\0") > len(text) / 100 or text.lstrip()[:1] in ("{", "<") or text.startswith("%PDF"):
         raise DataError(f"{path} is neither CSV text nor an .xlsx workbook. Save it as one of those.")
-    return [_separated(text, str(path), notices)]
+    return [_separated(text.replace("\0", ""), str(path), notices)]
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:

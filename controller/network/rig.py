@@ -136,8 +136,9 @@ class Rig:
         """Each pressure less its floor."""
         handle = self._handle
         if self._reads_all_pressures:
-            pressures: Floats = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
-            return pressures - self._floors_m
+            pressures_m = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
+            margins_m: Floats = pressures_m - self._floors_m
+            return margins_m
         return np.array([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in self._pressure_floors])
 
     def least_pressure_margin_m(self) -> float:

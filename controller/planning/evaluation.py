@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from controller.network.simulator import Simulator, Trace, is_outside
 from controller.planning.judge import Judge, Verdict
 from controller.planning.layout import Ints
 
-_PATIENCE_S = 120
 _CRAWL = 6  # a replay that takes this many times the usual is given up
 
 
@@ -70,6 +70,14 @@ class Evaluator:
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
+    @contextmanager
+    def overtime(self, seconds: float) -> Iterator[None]:
+        """For work that is worth running late for. It is cut short quietly."""
+        usual, self.deadline = self.deadline, max(self.deadline, time.monotonic() + seconds)
+        with suppress(OutOfTime):
+            yield
+        self.deadline = usual
+
     def check_time(self) -> None:
         if self.best and time.monotonic() > self.deadline:
             raise OutOfTime
@@ -99,11 +107,11 @@ class Evaluator:
             self._on_better(candidate)
         return candidate
 
-    def exact_trace(self, candidate: Candidate, is_patient: bool) -> Trace:
+    def exact_trace(self, candidate: Candidate, seconds: float) -> Trace:
         """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in and shows the breach."""
         if candidate.is_exact and candidate.trace.complete:
             return candidate.trace
-        deadline = self.deadline + _PATIENCE_S * is_patient
+        deadline = time.monotonic() + seconds
         trace = self.exact.replay(candidate.schedule, deadline)
         return trace if trace.complete or time.monotonic() < deadline else candidate.trace
 

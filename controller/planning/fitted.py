@@ -67,7 +67,7 @@ class FittedModel:
         programme = self._compiled.programme
         start = np.full(len(programme.costs), np.nan)
         start[self._on], start[self._full] = self._states(schedule), self._was_full
-        kept = np.concatenate([self._on[~free], self._full[~(self._ever_full & free.any(axis=0)[self._full_steps])]])
+        kept = np.concatenate([self._on[~free], self._full[~(self._ever_full & free[:, self._full_steps].any(axis=0))]])
         lower, upper = programme.lower.copy(), programme.upper.copy()
         lower[kept] = upper[kept] = start[kept]
         found = replace(programme, lower=lower, upper=upper).solve(

@@ -197,7 +197,7 @@ class Judge:
         for name, source in self.problem.sources.items():
             for allowance in source.allowances:
                 seconds = np.diff(np.clip(trace.times_s, allowance.from_s, allowance.until_s))
-                drawn_m3 = np.cumsum(np.maximum(trace.source_lps[:, self.sources[name]], 0) * seconds / 1000)
+                drawn_m3: Floats = np.cumsum(np.maximum(trace.source_lps[:, self.sources[name]], 0) * seconds / 1000)
                 if (over_m3 := float(drawn_m3.max(initial=0)) - allowance.volume_m3) > 1e-3:
                     time_s = int(trace.times_s[np.argmax(drawn_m3 > allowance.volume_m3)])
                     message = f"source {name} gives {over_m3:.1f} m³ more than its limit"

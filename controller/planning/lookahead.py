@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.network.series import Floats
 from controller.planning.layout import Ints
@@ -90,7 +91,7 @@ class StartsAhead:
         ways, firsts = len(combinations), len(combinations) if cyclic else 1
         # The axes of each table are the state, the combination now, the first combination, and the starts left.
         closing = np.where(left_after < len(lefts), 0, np.inf) if cyclic else np.zeros((ways, 1, len(lefts)))
-        self._premiums: dict[int, Floats] = {}
+        self._premiums: dict[int, NDArray[np.float32]] = {}
         ahead, free = closing[None].astype(np.float32), np.zeros(1)
         for edge in range(len(sweep) - 1, 0, -1):
             moves, is_last = sweep[edge], edge == len(sweep) - 1
@@ -115,7 +116,7 @@ class StartsAhead:
 
     @staticmethod
     def fits(combinations: Ints, budgets: Ints, cyclic: bool) -> bool:
-        return len(combinations) ** (1 + cyclic) * float(np.prod(budgets + 1.0)) <= _MOST_LABELS
+        return bool(len(combinations) ** (1 + cyclic) * np.prod(budgets + 1.0) <= _MOST_LABELS)
 
     def _flat(self, lefts: Ints) -> Ints:
         return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(lefts, -1, 0)), self._shape, mode="clip"))
@@ -130,5 +131,5 @@ class StartsAhead:
         few = min(_NEIGHBOURS, distances.shape[1])
         near = np.argpartition(distances, few - 1, axis=1)[:, :few]
         label = combination[:, None], first[:, None] * self._cyclic, self._flat(lefts)[:, None]
-        premium: Floats = self._premiums[edge][near, *label].min(axis=1)
+        premium: Floats = self._premiums[edge][near, *label].min(axis=1).astype(float)
         return premium

@@ -348,10 +348,8 @@ def steadiness(b: Builder) -> None:
     for unit, members in enumerate(b.layout.units):
         if members[0] in b.weights.change_of_mind and all(name in previous for name in members):
             for t in (t for t in b.steps if b.edges_s[t] < until_s):
-                was = sum(
-                    float(np.minimum(np.ceil(previous[name].sample(np.arange(*b.edges_s[t : t + 2], 60))), 1).mean())
-                    for name in members
-                )
+                minutes_s = np.arange(b.edges_s[t], b.edges_s[t + 1], 60)
+                was = float(np.sum([np.mean(previous[name].sample(minutes_s) > 0) for name in members]))
                 now = pyo.quicksum(b.model.run[rung, t] for rung in b.rungs_of(unit))
                 change = b.excess(b.weights.change_of_mind[members[0]] * b.hours[t])
                 changed.add(change >= now - was)

@@ -16,6 +16,8 @@ from controller.planning.team import Team
 from controller.planning.verify import plan_from_replay, verify
 
 _DEFAULT_EFFORT = Effort()
+_OVERTIME_S = 2.0
+_PATIENCE_S = 120.0  # for the last replay of an offline plan, which an empty tank can slow to a crawl
 
 
 def plan(
@@ -54,14 +56,12 @@ def plan(
                 search.explore(lambda: team.exchange(evaluator))
             else:
                 search.settle()
-        evaluator.deadline = time.monotonic() + max(effort.time_limit_s / 4, 2)
-        with contextlib.suppress(OutOfTime):
+        with evaluator.overtime(_OVERTIME_S):
             team.exchange(evaluator)
-        evaluator.deadline, grace = began + effort.time_limit_s, evaluator.deadline
+        evaluator.deadline = began + effort.time_limit_s
         model_cost, model_bound = search.model_view()
-        evaluator.deadline, best = grace, evaluator.best
-        assert best is not None
-        found = plan_from_replay(evaluator.judge, best.schedule, evaluator.exact_trace(best, effort.thorough))
+        trace = evaluator.exact_trace(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)
+        found = plan_from_replay(evaluator.judge, search.best.schedule, trace)
     gap = None if model_bound is None or not model_cost else max(model_cost - model_bound, 0) / abs(model_cost)
     return replace(
         found,

@@ -20,9 +20,11 @@ from controller.planning.layout import Layout
 from controller.planning.polish import Polisher
 from controller.planning.response import fit_response
 from controller.planning.runs import Rungs, rungs_of, schedule_of, within_limits
-from controller.planning.seeds import last_plan, own_controls
+from controller.planning.seeds import last_plan, level_rules, own_controls
 
 _FREE_BINARIES = 80  # in one MILP solve
+_GRAVE = ("hydraulics", "tank_empty", "tank_reserve", "min_pressure")
+_OVERTIME_S = 3.0
 _NODES = 200
 _WANDER = 0.003  # the search may move on to a schedule this much dearer than the best
 _WORTHWHILE = 0.001
@@ -50,6 +52,10 @@ class Search:
         self._current = evaluator.evaluate(
             last_plan(layout) or own_controls(layout, time.monotonic() + max(self._budget_s / 10, 0.5))
         )
+        if any(found.limit in _GRAVE for found in self._current.verdict.violations):
+            # However short the time, the answer must be no worse for supply than level control.
+            with evaluator.overtime(_OVERTIME_S):
+                self._current = best_of(self._current, evaluator.evaluate(level_rules(layout, self._effects)))
 
     def close(self) -> None:
         self._effects.close()
@@ -57,7 +63,7 @@ class Search:
             self._beam.close()
 
     @property
-    def _best(self) -> Candidate:
+    def best(self) -> Candidate:
         return self._evaluator.best or self._current
 
     def begin(self, varied: bool = False) -> None:
@@ -71,17 +77,17 @@ class Search:
                 np.array([(problem.start_level_m(tank.id) + tank.min_m + tank.range_m / 2) / 2 for tank in tanks]),
                 self._dice if varied else None,
             )
-        self._current = self._best
+        self._current = self.best
 
     def settle(self) -> None:
         """Goes on only while a round of the stages gains something."""
         while True:
-            before = self._best.verdict
+            before = self.best.verdict
             for stage in (self._round_again, self._solve_near):
-                self._current = self._best
+                self._current = self.best
                 stage()
-            if before.merit - self._best.verdict.merit < 10 * _WORTHWHILE * abs(before.objective) and (
-                not self._best.verdict.violations or self._best.verdict.penalty > 0.9 * before.penalty
+            if before.merit - self.best.verdict.merit < 10 * _WORTHWHILE * abs(before.objective) and (
+                not self.best.verdict.violations or self.best.verdict.penalty > 0.9 * before.penalty
             ):
                 return
 
@@ -100,28 +106,28 @@ class Search:
         while True:
             self._evaluator.check_time()
             exchange()
-            stage, before, began = min(chosen, key=lambda stage: stage.seconds), self._best.verdict, time.monotonic()
+            stage, before, began = min(chosen, key=lambda stage: stage.seconds), self.best.verdict, time.monotonic()
             found = stage.run()
-            gain = (before.merit - self._best.verdict.merit) / (abs(before.objective) + 1e-9)
+            gain = (before.merit - self.best.verdict.merit) / (abs(before.objective) + 1e-9)
             stage.seconds += (time.monotonic() - began) / stage.share / (4 if gain > _WORTHWHILE / 5 else 1)
-            limit = self._best.verdict.merit + _WANDER * abs(self._best.verdict.objective)
+            limit = self.best.verdict.merit + _WANDER * abs(self.best.verdict.objective)
             if found and found.verdict.merit <= limit:
                 self._current = found
             elif self._current.verdict.merit > limit or self._dice.random() < 0.3:
-                self._current = self._best
+                self._current = self.best
 
     def model_view(self) -> tuple[float | None, float | None]:
         """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""
         try:
-            about, model = self._best, self._model(self._best)
+            about, model = self.best, self._model(self.best)
         except OutOfTime:
             if self._fitted is None:
-                return None, self._relaxation and self._relaxation.bound
+                return None, self._relaxation.bound if self._relaxation else None
             about, model = self._fitted
         seconds = max(self._evaluator.seconds_left, self._budget_s / 50)
         found = model.solve_near(about.schedule, np.zeros(model.binaries, dtype=bool), seconds, 1, 0)
         relaxation = model.relax(seconds)
-        return found and found[1].objective, relaxation and relaxation.bound
+        return found[1].objective if found else None, relaxation.bound if relaxation else None
 
     def _improved(self, candidate: Candidate, trust_s: int = 1800) -> Candidate:
         if "polish" in self._without:
@@ -187,10 +193,10 @@ class Search:
 
     def _sweep(self) -> Candidate | None:
         if self._beam is None:
-            relaxation = self._model(self._best).relax(self._evaluator.seconds_left) or self._relaxation
+            relaxation = self._model(self.best).relax(self._evaluator.seconds_left) or self._relaxation
             if relaxation is None:
                 return None
-            scale = abs(self._best.verdict.objective) + 1e-9
+            scale = abs(self.best.verdict.objective) + 1e-9
             self._beam = Beam(
                 self._layout, self._evaluator.judge, relaxation.water_values, scale, self._evaluator.check_time
             )

@@ -1,12 +1,18 @@
 """Schedules that cost next to nothing to make, so that there is an answer from the first moment."""
 
+import numpy as np
+
 from controller.network.schedule import Schedule
 from controller.network.series import Series
 from controller.network.simulator import Simulator
+from controller.network.zones import stations, tanks_fed_by
+from controller.planning.effects import Effects, Instant
 from controller.planning.judge import DEAD_HEAD_LPS
 from controller.planning.layout import Layout
 from controller.planning.runs import rungs_of, schedule_of, within_limits
-from controller.planning.switching import obeying
+from controller.planning.switching import forced_setting, obeying
+
+_RULE_STEP_S = 600
 
 
 def last_plan(layout: Layout) -> Schedule | None:
@@ -41,3 +47,30 @@ def own_controls(layout: Layout, deadline: float) -> Schedule:
             dict(zip((trace.times_s // 300 * 300).tolist(), map(float, on), strict=False)).items()
         )
     return schedule_of(layout, within_limits(layout, rungs_of(layout, schedule)))
+
+
+def level_rules(layout: Layout, effects: Effects) -> Schedule:
+    """Plain level control, whatever the prices: each pump of a station starts a little lower than the last."""
+    problem, judge = layout.problem, effects.judge
+    fed, names = tanks_fed_by(problem.network), list(problem.links)
+    ranks = {name: place for station in stations(problem.network) for place, name in enumerate(station)}
+    times_s = np.arange(0, problem.horizon_s, _RULE_STEP_S)
+    floors_m, top_m = np.maximum(judge.reserve_m(times_s), judge.empty_m), np.minimum(judge.top_m, effects.brim_m)
+    levels_m = np.array([problem.start_level_m(tank) for tank in judge.tanks])
+    on, rows = [bool(limits.history and limits.history.on) for limits in problem.links.values()], []
+    for time_s, floor_m in zip(times_s.tolist(), floors_m, strict=True):
+        shares = dict(zip(judge.tanks, (levels_m - floor_m) / np.maximum(top_m - floor_m, 0.01), strict=True))
+        for link, name in enumerate(names):
+            own, rank = [shares[tank] for tank in fed.get(name, ())] or [0.4], ranks.get(name, 0)
+            is_full = max(own) > 0.9 and min(own) > 0.2
+            on[link] = min(own) < (0.85 if on[link] else 0.55) * 0.7**rank and not is_full
+            if (forced := forced_setting(problem.links[name], time_s)) is not None:
+                on[link] = forced > 0
+        rows.append(tuple(map(float, on)))
+        rises = effects.at(Instant(time_s, levels_m, rows[-1]))[effects.rise]
+        levels_m = (levels_m + rises * _RULE_STEP_S / 3600).clip(judge.empty_m, effects.brim_m)
+    schedule = {
+        name: Series.of(zip(times_s.tolist(), column, strict=True))
+        for name, column in zip(names, zip(*rows, strict=True), strict=True)
+    }
+    return schedule_of(layout, rungs_of(layout, schedule))

@@ -111,4 +111,5 @@ def _solve(costs: Floats, rows: Rows, lower: Floats, upper: Floats, first: int, 
     none = np.zeros(len(rows.weights))
     found = solver(lbx=np.append(lower, none), ubx=np.append(upper, none + np.inf), lbg=rows.least, ubg=np.inf)
     # Whatever IPOPT's status, its last point is only a proposal: EPANET decides whether it is kept.
-    return np.nan_to_num(np.array(found["x"]).ravel()[: len(lower)]).clip(lower, upper)
+    proposal: Floats = np.nan_to_num(np.array(found["x"]).ravel()[: len(lower)]).clip(lower, upper)
+    return proposal

@@ -40,7 +40,7 @@ def _trajectory(problem: Problem, schedule: Schedule, trace: Trace) -> Trajector
     times_s = np.unique(np.clip(wanted_s, 0, end_s))
 
     def at_times(values: Floats) -> Floats:
-        return np.interp(times_s, trace.times_s, values)
+        return np.asarray(np.interp(times_s, trace.times_s, values))
 
     def means(rates: Floats) -> tuple[float, ...]:
         totals = at_times(np.concatenate([[0], np.cumsum(rates * np.diff(trace.times_s))]))
