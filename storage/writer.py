@@ -107,7 +107,7 @@ class Writer:
             if problem and not self.problem:
                 log.error("%s Control goes on, and records wait.", problem)
             elif self.problem and not problem:
-                log.info("%s takes records again", self._store.database.name)
+                log.info("%s takes records again; %d have been dropped so far", self._store.database.name, self.dropped)
             self.problem = problem
             if closing and (problem or not self.waiting):
                 return

@@ -29,7 +29,7 @@ class Intake:
     """It has a connection of its own, so that no order queues at the broker behind a flood of readings."""
 
     def __init__(self, site: Site, broker: Broker, writer: Writer) -> None:
-        self.refused = 0
+        self._dropped = 0
         self._writer = writer
         self._decoder = Decoder(site)
         self.mailbox = Mailbox(self._decoder.knows)
@@ -51,8 +51,12 @@ class Intake:
             for item in self._decoder.decode(message):
                 fault = str(item) if isinstance(item, InputError) else self._take(core, item, message, now)
                 if fault:
-                    self._complain(fault)
-                    core.take(Trouble("bad_message", fault), now)
+                    self._complain(core, fault, now)
+        if self.mailbox.dropped > self._dropped:
+            self._dropped = self.mailbox.dropped
+            self._complain(
+                core, "Telemetry comes faster than it can be read, so the oldest is dropped. Send less.", now
+            )
 
     def _take(self, core: Core, item: Telemetry, message: Message, now: datetime) -> str:
         try:
@@ -73,9 +77,9 @@ class Intake:
                 self._kept[asset, signal] = now, value
                 self._writer.put(ReadingRecord(min(measurement.time or now, now), asset, signal, value))
 
-    def _complain(self, fault: str) -> None:
+    def _complain(self, core: Core, fault: str, now: datetime) -> None:
         """A sender that repeats its mistake must not fill the log."""
-        self.refused += 1
+        core.take(Trouble("bad_message", fault), now)
         if time.monotonic() - self._complaints_since > 60:
             self._complaints, self._complaints_since = set(), time.monotonic()
         if fault not in self._complaints and len(self._complaints) < _COMPLAINTS_PER_MINUTE:

@@ -23,7 +23,7 @@ class Mailbox:
 
     def __init__(self, knows: Callable[[str], bool]) -> None:
         self.knows = knows
-        self.received = self.dropped = 0
+        self.dropped = 0
         self._queues: OrderedDict[str, _Queue] = OrderedDict()
         self._size = 0
         self._lock = threading.Lock()
@@ -31,7 +31,6 @@ class Mailbox:
     def put(self, message: Message) -> None:
         topic = message.topic if self.knows(message.topic) else _UNKNOWN
         with self._lock:
-            self.received += 1
             queue = self._queues.setdefault(topic, _Queue())
             queue.messages.append(message)
             queue.size += _size(message)

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import time
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import jsonschema
 import pytest
 
+from controller.service.embedded_broker import embedded_broker
 from controller.service.mqtt import Connection
 from controller.service.schemas import schema_files
 from storage.records import AlarmRecord, CommandRecord, OrderRecord, PlanRecord, ReadingRecord
@@ -156,6 +158,7 @@ def test_a_storm_of_orders_is_turned_away_and_then_orders_work_again(town, gatew
             storm.publish(gateway.prefix + "override/set", json.dumps({"id": f"storm{number}"}))
     wait_for(lambda: any("a second" in heard.json["message"] for heard in gateway.all("override/ack")), "the limit")
     wait_for(lambda: gateway.answer("calm", "P2", "release")["accepted"], "an order to be taken")
+    time.sleep(1)  # for the next test's orders, the allowance has to grow again
 
 
 def test_it_serves_health_metrics_and_the_messages_and_takes_an_order_by_the_same_path(town, gateway):
@@ -206,6 +209,13 @@ def test_a_stored_plan_is_solved_again_from_its_stored_inputs(town, gateway, tmp
     assert {key: shown[key] for key in plan} == plan
     assert again["start_levels"] == shown["start_levels"]
     assert again["energy_kwh"] < 2 * plan["energy_kwh"] + 1
+
+
+def test_it_runs_on_the_embedded_broker_too(tmp_path):
+    with embedded_broker() as broker, Gateway(broker) as gateway, daemon_process(site_file(tmp_path, str(broker))):
+        gateway.planned()
+        assert gateway.answer("a1")["accepted"]
+        gateway.wait("pump/P1/command", source="override")
 
 
 def test_a_second_daemon_on_the_file_is_refused(town):

@@ -67,6 +67,21 @@ def test_lasting_faults_are_told_from_passing_ones_and_show_no_password(tmp_path
         assert "hush" not in str(caught.value)
 
 
+def test_postgres_takes_a_password_that_is_kept_out_of_the_url(postgres):
+    url, rules = postgres.new_database(), postgres.folder / "data" / "pg_hba.conf"
+    rules.write_text("host all guarded 127.0.0.1/32 scram-sha-256\n" + rules.read_text())
+    with Database(url) as owner, owner.transaction() as connection:
+        connection.exec_driver_sql("CREATE USER guarded SUPERUSER PASSWORD 'hush@/:#'")
+    postgres.stop()
+    postgres.start()
+    url = url.replace("pumphouse@", "guarded@")
+    with Database(url, "hush@/:#") as database:
+        database.migrate()
+    with Database(url, "hush") as database, pytest.raises(StorageError, match="user name and password") as caught:
+        database.migrate()
+    assert "hush" not in str(caught.value)
+
+
 def test_reading_does_not_create_a_file(tmp_path):
     with Database(f"sqlite:///{tmp_path}/a?b%20.db") as database:
         with pytest.raises(StorageError, match="does not exist"):
