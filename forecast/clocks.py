@@ -74,7 +74,10 @@ class Clock:
         return spans
 
     def settle_date_order(self, rows: list[Row], spans: list[Span]) -> None:
-        written = {span[0].parts: (row, span[0]) for row, span in zip(rows, spans, strict=True) if span[0].mark}
+        written: dict[object, tuple[Row, Stamp]] = {}
+        for row, (stamp, _) in zip(rows, spans, strict=True):
+            if stamp.mark:
+                written.setdefault(stamp.parts, (row, stamp))
         if self._order or not written:
             return
         hints = {"dmy": r"dd?\W?mm?\W?yy|tt\W?mm|jj\W?mm", "mdy": r"mm?\W?dd?\W?yy", "ymd": r"yy\W?mm\W?dd"}
@@ -220,13 +223,18 @@ class Clock:
             b.wall_s > a.wall_s for a, b in pairwise(readings)
         ):
             order.reverse()
-        seen, found = Counter[int](), []
+        seen, found = Counter[int](), list[tuple[int, int | None, int]]()
         for index in order:
             row, reading = rows[index], readings[index]
-            # An interval that ends at a clock change is on the clock that was running before it.
-            moments = [moment + marks_end for moment in self._moments_s(row, reading.wall_s - marks_end, reading.zone)]
-            if not moments and (marks_end or (reading.length_s and reading.wall_s % _DAY_S == 0)):
-                moments = [reading.wall_s - self._offsets_s(reading.wall_s - marks_end)[marks_end]]
+            moments = self._moments_s(row, reading.wall_s, reading.zone)
+            if marks_end:
+                # An end that falls on a clock change may be written by the old clock or by the new.
+                moments = sorted(
+                    {*moments, *(at_s + 1 for at_s in self._moments_s(row, reading.wall_s - 1, reading.zone))}
+                )
+                moments = [at_s for at_s in moments if not found or at_s > found[-1][0]][:1] or moments[:1]
+            elif not moments and reading.length_s and reading.wall_s % _DAY_S == 0:  # where the clocks skip midnight
+                moments = [reading.wall_s - self._offsets_s(reading.wall_s)[0]]
             if not moments:
                 if has_values[index]:
                     raise self._fail(

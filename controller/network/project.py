@@ -46,6 +46,7 @@ def _open(source: Path, report: str) -> Any:
         api.openH()  # pump curves, tank levels and connections are only checked here
         api.closeH()
     except BaseException:
+        api.close()  # deleting a project that failed to open would leave its files open and its report unwritten
         api.deleteproject()
         raise
     api.setstatusreport(0)

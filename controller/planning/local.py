@@ -135,7 +135,8 @@ class LocalModel:
             span, here = min(knot, len(self.hours) - 1), by_knot.get(knot, [])
             if knot:
                 self._limit_knot(rows, knot, shift_m, here, floors_m[knot])
-            shifts_m.append(shift_m.copy() if self.judge.turnover_m.any() else shift_m)
+            if self.judge.turnover_m.any():
+                shifts_m.append(self._at_moved_knot(knot, shift_m, here))
             for push in here:
                 shift_m[:, push.lever] += push.effects[effects.rise]
                 drawn[span, :, push.lever] += push.effects[effects.source]
@@ -255,6 +256,12 @@ class LocalModel:
             self._limit_pressure(
                 rows, span, shift_m, first + int(self.candidate.trace.pressure_margin_m[first:last].argmin())
             )
+
+    def _at_moved_knot(self, knot: int, shift_m: Floats, here: list[Push]) -> Floats:
+        rise, shift_m = self.effects.of_step(self.candidate.trace, max(self._rows[knot] - 1, 0)), shift_m.copy()
+        for push in here:
+            shift_m[:, push.lever] += push.hours * rise[self.effects.rise]
+        return shift_m
 
     def _limit_turnover(self, rows: Rows, shifts_m: list[Floats]) -> None:
         for tank in np.flatnonzero(self.judge.turnover_m).tolist():

@@ -41,7 +41,7 @@ def problem_notices(problem: Problem) -> list[str]:
     if problem.conditions.clock is None and problem.conditions.flow_factors:
         notices.append(
             f"In SI units, EPANET 2.3 runs constant-power pumps ({some(problem.conditions.flow_factors)}) a third "
-            "above their rating, and this plan is for that replay. For real pumps, add --rated-power or use a site file."
+            "above their rating, and this plan is for that. For real pumps, add --rated-power or use a site file."
         )
     return notices
 

@@ -26,6 +26,8 @@ _FREE_BINARIES = 80  # in one MILP solve
 _GRAVE = ("hydraulics", "tank_empty", "tank_reserve", "min_pressure")
 _OVERTIME_S = 3.0
 _NODES = 200
+_NEAR_MISS = 0.05
+_PATIENCE = 4  # fruitless rounds
 _WANDER = 0.003  # the search may move on to a schedule this much dearer than the best
 _WORTHWHILE = 0.001
 
@@ -80,16 +82,20 @@ class Search:
         self._current = self.best
 
     def settle(self) -> None:
-        """Goes on only while a round of the stages gains something."""
+        """Goes on only while a round of the stages gains something, or a limit is missed by little."""
+        patience = _PATIENCE
         while True:
             before = self.best.verdict
             for stage in (self._round_again, self._solve_near):
                 self._current = self.best
                 stage()
-            if before.merit - self.best.verdict.merit < 10 * _WORTHWHILE * abs(before.objective) and (
-                not self.best.verdict.violations or self.best.verdict.penalty > 0.9 * before.penalty
-            ):
+            now = self.best.verdict
+            if before.merit - now.merit > 10 * _WORTHWHILE * max(abs(before.objective), 10 * now.penalty):
+                continue
+            patience -= 1
+            if not (patience and any(found.amount < _NEAR_MISS for found in now.violations)):
                 return
+            self._kick()
 
     def explore(self, exchange: Callable[[], None]) -> None:
         """Shares the time among the stages, favouring those that find something, until `OutOfTime` is raised."""

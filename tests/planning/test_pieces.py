@@ -1,0 +1,123 @@
+import random
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.network.series import Series
+from controller.planning.effects import Effects
+from controller.planning.evaluation import Evaluator
+from controller.planning.judge import Judge
+from controller.planning.kicks import kicked
+from controller.planning.layout import lay_out
+from controller.planning.local import LocalModel
+from controller.planning.posing import Flags, file_problem, with_flags
+from controller.planning.problem import Forced, LinkHistory, LinkLimits
+from controller.planning.runs import joined, schedule_of, within_limits
+from controller.planning.sharing import share_out
+from controller.planning.shifting import shifting
+from controller.planning.switching import link_violations, switching_violations
+from controller.planning.verify import verify
+from tests.support.dale import HILL, dale
+
+HOUR = 3600
+PROBLEM = file_problem(dale(**HILL), Flags(max_starts=2, cyclic=True, hydraulic_step_minutes=5))
+LAYOUT = lay_out(PROBLEM)
+runs = st.lists(st.integers(0, 1440), max_size=16, unique=True).map(
+    lambda minutes: [(60 * start, 60 * end) for start, end in pairwise(sorted(minutes))][::2]
+)
+
+
+def hours(*points):
+    return Series.of((round(hour * HOUR), value) for hour, value in points)
+
+
+@pytest.mark.parametrize(
+    ("moves", "limits", "cyclic", "broken"),
+    [
+        (hours((0, 1), (2, 0), (4, 1), (6, 0)), LinkLimits(1), False, []),
+        (hours((0, 1), (2, 0), (4, 1), (6, 0)), LinkLimits(1), True, ["max_starts"]),
+        (hours((0, 1), (2, 0.8), (4, 1)), LinkLimits(0), True, []),
+        (
+            hours((0, 0), (3, 1)),
+            LinkLimits(1, history=LinkHistory(False, starts_s=(-20 * HOUR,))),
+            False,
+            ["max_starts"],
+        ),
+        (hours((0, 0), (4, 1)), LinkLimits(1, history=LinkHistory(False, starts_s=(-20 * HOUR,))), False, []),
+        (hours((0, 0)), LinkLimits(min_run_s=HOUR, history=LinkHistory(True, -600)), False, ["min_run"]),
+        (
+            hours((0, 0)),
+            LinkLimits(min_run_s=HOUR, history=LinkHistory(True, -600), forced=(Forced(0, 60, 0),)),
+            False,
+            [],
+        ),
+        (hours((0, 1), (1, 0), (1.5, 1)), LinkLimits(min_rest_s=HOUR), False, ["min_rest"]),
+    ],
+)
+def test_switching_limits(moves, limits, cyclic, broken):
+    assert [found.limit for found in link_violations("A", moves, limits, cyclic)] == broken
+
+
+def test_the_verdict_names_the_tank_the_time_and_the_amount():
+    found = verify(PROBLEM, {**dict.fromkeys("BC", Series.constant(0)), "A": Series.constant(1)})
+    hill = next(violation for violation in found.violations if violation.asset == "Hill")
+    # 2 m of a 7 m tank is 76.97 m³, of which 4 L/s times the pattern takes 61.92 by 07:00, and then 24.48 an hour.
+    assert (hill.limit, hill.time_s) == ("tank_empty", pytest.approx(7 * HOUR + 15.05 / 24.48 * HOUR, abs=2))
+    assert "tank Hill ends 2.000 m below its start (minute 1440)" in map(str, found.violations)
+
+
+@given(runs, runs, runs, st.integers(0, 99))
+def test_any_runs_are_brought_within_the_start_limits(first, second, booster, seed):
+    rungs = within_limits(LAYOUT, [[first, second], [booster]])
+    assert sum(end - start for start, end in rungs[1][0]) == sum(
+        end - start for start, end in joined(booster, 86400, 1)
+    )
+    for each in (rungs, kicked(LAYOUT, rungs, random.Random(seed))):
+        assert not list(switching_violations(PROBLEM, schedule_of(LAYOUT, each)))
+
+
+@given(st.lists(st.integers(0, 2), min_size=24, max_size=24))
+def test_sharing_out_keeps_the_count_and_evens_the_starts(counts):
+    count = hours(*enumerate(counts))
+    pooled = sum(max(after - before, 0) for before, after in pairwise([counts[-1], *counts]))
+    problem = replace(PROBLEM, links=dict.fromkeys("ABC", LinkLimits(-(-pooled // 2))))
+    schedule = share_out(replace(LAYOUT, problem=problem), [count, Series.constant(0)])
+    assert (schedule["A"].sample(count.times_s) + schedule["B"].sample(count.times_s)).tolist() == list(count.values)
+    assert not list(switching_violations(problem, schedule))
+
+
+@given(
+    st.lists(st.tuples(st.integers(-50, 200), st.integers(-5, 5)), min_size=1),
+    st.lists(st.integers(0, 150), min_size=2, unique=True),
+)
+def test_the_means_of_a_series_agree_with_sampling_each_second(points, edges):
+    series, edges = Series.of(sorted(dict(points).items())), sorted(edges)
+    assert series.means(edges) == pytest.approx(
+        [np.mean([series.at(t) for t in range(*span)]) for span in pairwise(edges)]
+    )
+
+
+def test_the_local_model_predicts_what_a_small_move_costs_in_epanet():
+    schedule = {
+        "A": hours((0, 1), (9.5, 0), (13.2, 1)),
+        "B": hours((0, 0), (1.3, 1), (2.6, 0)),
+        "C": hours((0, 0), (3.4, 1), (8.1, 0), (14.5, 1), (17.5, 0)),
+    }
+    judge = Judge(with_flags(PROBLEM, Flags(never_full=True)))
+    evaluator, effects = Evaluator(judge, np.inf, lambda _: None), Effects(judge)
+    start = evaluator.evaluate(schedule)
+    moves = shifting(LAYOUT, LocalModel(effects, start, 0), 600, random.Random(0))
+    costs, _ = moves.carried([], np.zeros(0))
+    real = [
+        2 * index + 1
+        for index, switch in enumerate(moves.switches)
+        if 0 < switch.time_s < 86400 and not switch.is_opening
+    ]
+    assert len(real) == 8
+    for lever in real:
+        moved = evaluator.evaluate(moves.applied(np.eye(len(costs))[lever] * 5 / 60))
+        assert moved.verdict.cost - start.verdict.cost == pytest.approx(costs[lever] * 5 / 60, rel=0.05, abs=0.005)
