@@ -8,6 +8,7 @@ from itertools import groupby, pairwise
 from zoneinfo import ZoneInfo
 
 from forecast import stamps
+from forecast.date_order import date_order
 from forecast.errors import DataError
 from forecast.layout import When, words
 from forecast.options import ReadOptions
@@ -74,42 +75,9 @@ class Clock:
         return spans
 
     def settle_date_order(self, rows: list[Row], spans: list[Span]) -> None:
-        written: dict[object, tuple[Row, Stamp]] = {}
-        for row, (stamp, _) in zip(rows, spans, strict=True):
-            if stamp.mark:
-                written.setdefault(stamp.parts, (row, stamp))
-        if self._order or not written:
-            return
-        hints = {"dmy": r"dd?\W?mm?\W?yy|tt\W?mm|jj\W?mm", "mdy": r"mm?\W?dd?\W?yy", "ymd": r"yy\W?mm\W?dd"}
-        stated = [order for order, hint in hints.items() if re.search(hint, self._start.heading.lower())]
-        row, first = next(iter(written.values()))
-        readings = {}
-        has_short_years = all(parts and parts[2] < 100 for parts in written)
-        for order in stated[:1] or ("dmy", "mdy", "ymd")[: 2 + has_short_years]:
-            try:
-                readings[order] = sorted(stamp.day(order).toordinal() for _, stamp in written.values())
-            except ValueError:
-                continue
-        if len({tuple(days) for days in readings.values()}) > 1:
-            # Days that follow one another in one order lie a month apart in the other.
-            steady = [
-                order
-                for order, days in readings.items()
-                if 2 * sum(b - a == 1 for a, b in pairwise(days)) > len(days) - 1 > 0
-            ]
-            if len(steady) != 1 and not (first.mark == "." and "dmy" in readings and not has_short_years):
-                ways = " or ".join(f"{first.day(order):%d %B %Y} (--date-order {order})" for order in readings)
-                raise self._fail(row, f"'{row.cell(self._start.dates)}' could be {ways}. Say which.")
-            self._order = steady[0] if len(steady) == 1 else "dmy"
-            self.notices.append(
-                f"{self._name}: its first date was read as {first.day(self._order):%d %B %Y}. "
-                "If that is wrong, give --date-order."
-            )
-        else:
-            # With no order that fits every row, the one that fits most lets the faulty row be named.
-            self._order = next(iter(readings), None) or max(
-                stated[:1] or ("dmy", "mdy"), key=lambda order: sum(_is_day(s, order) for _, s in written.values())
-            )
+        if not self._order:
+            self._order, notices = date_order(self._name, self._start, rows, [stamp for stamp, _ in spans])
+            self.notices += notices
 
     def _midnight_s(self, row: Row, stamp: Stamp) -> int:
         if (key := (stamp.parts, stamp.mark)) not in self._days:
@@ -299,13 +267,6 @@ class Clock:
             )
             steps += [gap if step_s >= _DAY_S and abs(gap - step_s) <= 3600 else min(gap, step_s)] * count
         return dict(zip(times_s, [*steps, step_s], strict=True))
-
-
-def _is_day(stamp: Stamp, order: str) -> bool:
-    try:
-        return bool(stamp.day(order))
-    except ValueError:
-        return False
 
 
 def _stated_zone(text: str, in_title: bool = False) -> tzinfo | None:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats
-from controller.planning import milp
 from controller.planning.effects import Effects
 from controller.planning.highs import Compiled, Solution
 from controller.planning.layout import Layout
+from controller.planning.milp.model import build
 from controller.planning.response import Response
 from controller.planning.runs import Rungs, rungs_of, runs_from_shares
 
@@ -27,7 +27,7 @@ class Relaxation:
 class FittedModel:
     def __init__(self, layout: Layout, effects: Effects, response: Response, repeating: bool = False) -> None:
         self._layout, self._response = layout, response
-        model = milp.build(layout, effects, response, repeating)
+        model = build(layout, effects, response, repeating)
         self._compiled = compiled = Compiled(model)
         self._relaxed: Solution | None = None
         steps, tanks = len(response.steps), response.levels_m.shape[1]

@@ -58,6 +58,7 @@ def plan(
                 search.settle()
         with evaluator.overtime(_OVERTIME_S):
             team.exchange(evaluator)
+            search.make_safe()
         evaluator.deadline = began + effort.time_limit_s
         model_cost, model_bound = search.model_view()
         trace = evaluator.exact_trace(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)

@@ -23,8 +23,6 @@ from controller.planning.runs import Rungs, rungs_of, schedule_of, within_limits
 from controller.planning.seeds import last_plan, level_rules, own_controls
 
 _FREE_BINARIES = 80  # in one MILP solve
-_GRAVE = ("hydraulics", "tank_empty", "tank_reserve", "min_pressure")
-_OVERTIME_S = 3.0
 _NODES = 200
 _NEAR_MISS = 0.05
 _PATIENCE = 4  # fruitless rounds
@@ -54,10 +52,6 @@ class Search:
         self._current = evaluator.evaluate(
             last_plan(layout) or own_controls(layout, time.monotonic() + max(self._budget_s / 10, 0.5))
         )
-        if any(found.limit in _GRAVE for found in self._current.verdict.violations):
-            # However short the time, the answer must be no worse for supply than level control.
-            with evaluator.overtime(_OVERTIME_S):
-                self._current = best_of(self._current, evaluator.evaluate(level_rules(layout, self._effects)))
 
     def close(self) -> None:
         self._effects.close()
@@ -121,6 +115,19 @@ class Search:
                 self._current = found
             elif self._current.verdict.merit > limit or self._dice.random() < 0.3:
                 self._current = self.best
+
+    def make_safe(self) -> None:
+        """However short the time was, the answer must be no worse for supply than level control."""
+        if self._is_grave():
+            rungs = rungs_of(self._layout, level_rules(self._layout, self._effects))
+            self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
+            if self._is_grave():
+                self._evaluator.evaluate(schedule_of(self._layout, rungs))
+
+    def _is_grave(self) -> bool:
+        return any(
+            found.limit in ("hydraulics", "tank_empty", "min_pressure") for found in self.best.verdict.violations
+        )
 
     def model_view(self) -> tuple[float | None, float | None]:
         """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""

@@ -10,13 +10,13 @@ from controller.planning.effects import Effects, Instant
 from controller.planning.judge import DEAD_HEAD_LPS
 from controller.planning.layout import Layout
 from controller.planning.runs import rungs_of, schedule_of, within_limits
-from controller.planning.switching import forced_setting, obeying
+from controller.planning.switching import forced_setting, obeying, switching_violations
 
 _RULE_STEP_S = 600
 
 
 def last_plan(layout: Layout) -> Schedule | None:
-    """The last plan, with each link left as it ends."""
+    """The last plan, with each link left as it ends, and brought within the start limits."""
     problem = layout.problem
     if not problem.previous:
         return None
@@ -28,6 +28,9 @@ def last_plan(layout: Layout) -> Schedule | None:
             (round(time_s / grid_s) * grid_s, speed and min(max(speed, slowest), 1)) for time_s, speed in moves.points()
         ]
         schedule[name] = obeying(Series.of(p for p in points if p[0] < problem.horizon_s), limits, problem.horizon_s)
+    if any(switching_violations(problem, schedule)):
+        limited = schedule_of(layout, within_limits(layout, rungs_of(layout, schedule)))
+        return layout.at_speeds(limited, layout.speeds(schedule))
     return schedule
 
 

@@ -21,13 +21,12 @@ def with_end_targets(layout: Layout, seconds: float) -> Problem:
     problem = layout.problem
     if all(tank.end_m is not None for tank in problem.tanks.values()):
         return problem
-    # Overrides and allowances belong to this horizon, not to every day.
+    # Overrides belong to this horizon, not to every day.
     day = replace(
         problem,
         conditions=replace(problem.conditions, horizon_s=DAY_S),
         links={name: replace(limits, forced=()) for name, limits in problem.links.items()},
-        sources={name: replace(source, allowances=()) for name, source in problem.sources.items()},
-        step_s=max(problem.step_s, 3600),
+        step_s=max(problem.step_s, 2 * 3600),
         previous=None,
     )
     day_layout, judge = replace(layout, problem=day, edges_s=step_edges_s(day)), Judge(day)

@@ -1,0 +1,95 @@
+"""The constraints on tanks, pressures and sources."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+
+from controller.planning.milp.builder import Builder, weighted
+
+CLEARANCE_M = 0.002  # kept from each level limit, against rounding to whole minutes
+_ROOM = 1.1  # a full tank refuses at most what arrives, give or take the fit
+_FULLER = 1e-4  # of a tank's end weight: breaks the repeating day's ties towards more water
+
+
+def tank_balance(b: Builder) -> None:
+    level = b.model.level
+    b.model.tank_balance = pyo.Constraint(
+        b.tanks, b.steps, rule=lambda _, i, t: level[i, t + 1] == level[i, t] + b.hours[t] * b.effect(t, b.picking(i))
+    )
+
+
+def full_tanks(b: Builder) -> None:
+    """A tank refuses water only in a step that it ends full, and only what arrives."""
+    model, refusing, brimming = b.model, b.family("refuses_if_full"), b.family("full_at_brim")
+    for i, t in model.full:
+        fitted, brim_m = b.response.steps[t], b.effects.brim_m[i]
+        best = [changes[:, i].max() for changes in fitted.changes]
+        most_m = _ROOM * b.hours[t] * (fitted.base[i] + sum(best))
+        refusing.add(model.refused[i, t] <= max(most_m, 0) * model.full[i, t])
+        g = int(np.argmax([np.ptp(changes[:, i]) for changes in fitted.changes]))
+        arriving_m = np.maximum(most_m + _ROOM * b.hours[t] * (fitted.changes[g][:, i] - best[g]), 0)
+        refusing.add(
+            model.refused[i, t] <= weighted(arriving_m, (model.share[g, c, t] for c in range(len(arriving_m))))
+        )
+        depth_m = 3 * b.effects.range_m[i]
+        brimming.add(model.level[i, t + 1] >= brim_m - 0.02 * b.effects.range_m[i] - depth_m * (1 - model.full[i, t]))
+
+
+def tank_limits(b: Builder) -> None:
+    level, weights, judge = b.model.level, b.weights, b.judge
+    empty, reserve, top = b.family("tank_empty"), b.family("tank_reserve"), b.family("tank_full")
+    reserve_m = np.maximum(judge.reserve_m(b.layout.edges_s), judge.reserve_m(b.layout.edges_s - 1))
+    for i in b.tanks:
+        for edge in range(1, len(b.edges_s)):
+            empty.add(level[i, edge] + b.excess(weights.tank_empty[i]) >= judge.empty_m[i] + CLEARANCE_M)
+            if math.isfinite(reserve_m[edge, i]):
+                reserve.add(level[i, edge] + b.excess(weights.tank_reserve[i]) >= reserve_m[edge, i] + CLEARANCE_M)
+            top_m = min(judge.top_m[i] - CLEARANCE_M, b.effects.brim_m[i])
+            top.add(level[i, edge] - b.excess(weights.tank_full[i]) <= top_m)
+
+
+def tank_start(b: Builder) -> None:
+    for i, name in enumerate(b.judge.tanks):
+        b.model.level[i, 0].bounds = (b.problem.start_level_m(name),) * 2
+
+
+def tank_end(b: Builder) -> None:
+    ends = b.family("tank_end")
+    for i in np.flatnonzero(np.isfinite(b.judge.end_m)):
+        ends.add(b.model.level[i, len(b.steps)] + b.excess(b.weights.tank_end[i]) >= b.judge.end_m[i])
+
+
+def repeating_day(b: Builder) -> None:
+    level, ends = b.model.level, b.family("repeating_day")
+    for i in b.tanks:
+        ends.add(level[i, len(b.steps)] + b.excess(b.weights.tank_end[i]) >= level[i, 0])
+        level[i, 0].bounds = b.judge.empty_m[i], None
+        b.costs.append(-_FULLER * float(b.weights.tank_end[i]) * level[i, 0])
+
+
+def tank_turnover(b: Builder) -> None:
+    """Holds apart the two times at which the fitted trajectory is highest and lowest."""
+    level, apart = b.model.level, b.family("tank_turnover")
+    for i in np.flatnonzero(b.judge.turnover_m):
+        high, low = int(b.response.levels_m[:, i].argmax()), int(b.response.levels_m[:, i].argmin())
+        if high != low:
+            excess = b.excess(b.weights.tank_turnover[i])
+            apart.add(level[i, high] - level[i, low] + excess >= b.judge.turnover_m[i] + CLEARANCE_M)
+
+
+def min_pressure(b: Builder) -> None:
+    """Combinations that fall short are fined by their share; this keeps the levels that the others rely on."""
+    floors, pick = b.family("min_pressure"), b.picking(b.effects.margin)
+    for t in b.steps if b.problem.min_pressure_m else ():
+        floors.add(b.effect(t, pick) + b.excess(b.weights.min_pressure * b.hours[t]) >= 0)
+
+
+def source_allowance(b: Builder) -> None:
+    allowed = b.family("source_allowance")
+    for name, source in b.problem.sources.items():
+        pick = b.picking(b.effects.source.start + b.judge.sources[name])
+        for allowance in source.allowances:
+            hours = np.diff(np.clip(b.edges_s, allowance.from_s, allowance.until_s)) / 3600
+            drawn_m3 = pyo.quicksum(float(hours[t]) * b.effect(t, pick) for t in b.steps if hours[t])
+            allowed.add(drawn_m3 - b.excess(b.weights.source_allowance) <= allowance.volume_m3)
