@@ -40,7 +40,9 @@ def command(
     time_limit: Annotated[
         float | None, typer.Option(help="For each plan.", metavar="SECONDS", show_default="2 to 60 by size")
     ] = None,
-    replan_every: Annotated[str | None, typer.Option(metavar="TIME", show_default="2h to 6h by size")] = None,
+    replan_every: Annotated[
+        str | None, typer.Option(metavar="TIME", show_default="4h, or 6h for a large network")
+    ] = None,
     estimator: Annotated[
         bool | None, typer.Option(help="Without it, plans start from raw readings.", show_default="the site's, or on")
     ] = None,
@@ -98,7 +100,7 @@ def _tables(
 ) -> dict[str, Any]:
     """The flags as a site file would have them. A live site's pace would take hours, so by default it is eased."""
     own, size = site.settings.control, max(len(site.network.junctions) / _SMALL_NETWORK, 1)
-    period = min(max(own.replan_every, timedelta(hours=min(2 * round(size**0.5), 6))), own.horizon / 4)
+    period = min(max(own.replan_every, timedelta(hours=4 if size < 4 else 6)), own.horizon / 4)
     control: dict[str, Any] = {
         "mode": "auto",
         "replan_every": replan_every or max(period, own.replan_every),

@@ -6,7 +6,9 @@ from datetime import datetime
 from controller.control.links import LinkTracker
 from controller.control.state import State
 from controller.control.timing import utc, whole_minute_s
+from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
+from controller.network.series import Series
 from controller.planning.problem import Forced, LinkHistory
 
 
@@ -52,12 +54,15 @@ def _committed(state: State, link: str, start_s: int, now_s: float, ready_s: flo
 
 
 def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | None, int]:
-    """The plan in force as seen from the new start, and where it ends."""
+    """The plan in force as seen from the new start, and where it ends. Its last day repeats, as a guess at the next."""
     if not (plan := state.current_plan(now_s)):
         return None, 0
-    elapsed_s = int(plan.elapsed_s(start_s))
-    rest = {link: moves.shifted(elapsed_s) for link, moves in plan.plan.schedule.items()}
-    return rest, plan.conditions.horizon_s - elapsed_s
+    elapsed_s, end_s, rest = int(plan.elapsed_s(start_s)), plan.conditions.horizon_s, {}
+    for link, moves in plan.plan.schedule.items():
+        last_day = moves.shifted(end_s - DAY_S).points() if end_s >= DAY_S else []
+        again = [(end_s + time_s, setting) for time_s, setting in last_day if time_s < elapsed_s]
+        rest[link] = Series.of([*moves.points(), *again]).shifted(elapsed_s)
+    return rest, end_s - elapsed_s
 
 
 def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, float]]:

@@ -1,7 +1,7 @@
 """What every run of one plant shares, whoever controls its pumps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
@@ -22,7 +22,7 @@ class World:
     site: Site
     start: datetime
     reality: Reality
-    on_file_clock: bool = False  # EPANET runs the file with its own times and steps, as any replay of it does
+    on_file_clock: bool = False  # EPANET runs the file with its own times, as any replay of it does
 
     @cached_property
     def layout(self) -> Layout:
@@ -38,13 +38,14 @@ class World:
     def conditions(self, from_s: int, horizon_s: int) -> Conditions:
         network, settings, wear = self.site.network, self.site.settings, self.reality.pump_wear
         clock = None if self.on_file_clock else Clock(self.time(from_s), settings.timezone)
-        conditions = Conditions(
+        step_s = int(settings.control.hydraulic_step.total_seconds())
+        return Conditions(
             horizon_s,
+            clock,
+            hydraulic_step_s=step_s if clock else min(step_s, network.times.hydraulic_step_s),
             demands=self.reality.demands(network, clock, from_s, horizon_s),
             flow_factors=dict.fromkeys(network.pumps, 1 - wear) if wear else {},
         )
-        step_s = int(settings.control.hydraulic_step.total_seconds())
-        return replace(conditions, clock=clock, hydraulic_step_s=step_s) if clock else conditions
 
     def prices(self, from_s: int, horizon_s: int) -> Mapping[str, Series]:
         """By pump, with times that count from `from_s`."""
