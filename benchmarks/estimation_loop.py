@@ -7,7 +7,7 @@ import json
 import subprocess
 import sys
 
-COMMON = ["--days", "5", "--reserve", "0.25", "--max-starts", "4", "--time-limit", "0.5", "--json"]
+COMMON = ["--days", "3", "--reserve", "0.25", "--max-starts", "4", "--json"]
 PLANTS = {"exact": [], "noisy and worn": ["--demand-noise", "0.1", "--sensor-noise", "0.01", "--pump-wear", "0.1"]}
 
 
@@ -20,8 +20,7 @@ def main():
                 sys.exit(done.stderr)
             found = json.loads(done.stdout)
             print(f"{plant}, {choice}: saving {found['saving']:.1%}, {found['plans']} plans", flush=True)
-            print("  violations:", found["violations"])
-            print("  alarms:", [alarm["key"] for alarm in found["alarms"]], flush=True)
+            print("  violations:", found["violations"], "lowest levels:", found["lowest_level_m"], flush=True)
 
 
 if __name__ == "__main__":

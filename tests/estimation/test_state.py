@@ -158,3 +158,16 @@ def test_learning_starts_again_on_another_network_or_a_damaged_record():
         found = estimate(Request(network, Clock(at(12), "UTC"), 86400, Log(), learnt))
         assert not found.flow_factors
         assert words in found.notices[0]
+
+
+def test_an_altitude_valve_with_a_dead_band_is_not_taken_for_demand():
+    fed = TOWN_TEXT.replace("[PUMPS]", "Feed Spring High 3000 100 120\n[PUMPS]").replace("Well 5", "Well 5\nSpring 130")
+    fed = fed.replace("High 80 2 ", "High 80 3.5 ")
+    valve = "[CONTROLS]\nLINK Feed CLOSED IF NODE High ABOVE 3.99\nLINK Feed OPEN IF NODE High BELOW 3.4\n"
+    run = Run(10, parse_network(fed.replace("[CONTROLS]\n", valve), "plant.inp"))
+    run.network = parse_network(fed, "model.inp")
+    run.until(10)
+    assert min(run.level_m("High", hours / 4) for hours in range(8, 40)) < 3.5
+    file_lps = [3 * factor for factor in TOWN.patterns["Day"]]
+    forecasts_lps = [found.zones["High"].hours[-24].forecast_lps for found in run.estimates]
+    assert forecasts_lps == pytest.approx(file_lps[:11], rel=0.25)

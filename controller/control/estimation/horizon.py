@@ -102,7 +102,8 @@ class _Fit:
         unknowns, mean = self._unknowns, np.array(belief.mean)
         self._edges_s = np.append(np.arange(belief.time_s, until_s, SLOT_S, dtype=float), until_s)
         self._readings = [read(tank, log.levels_m.get(tank.id, ()), belief.time_s, until_s) for tank in self._tanks]
-        known_noise_m = np.array([noise_m(memory.noise.get(tank.id)) for tank in self._tanks])
+        sensors = zip(self._tanks, self._readings, strict=True)
+        known_noise_m = np.array([noise_m(memory.noise.get(t.id) or pooled_noise(None, r.fills_m)) for t, r in sensors])
         guess = Guess(
             mean[unknowns.fills(0)], mean[unknowns.demand_factors], mean[unknowns.flow_factors], known_noise_m
         )

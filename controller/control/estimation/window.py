@@ -18,6 +18,7 @@ from controller.network.series import Floats, Series
 
 SLOT_S = 900
 _CLEARANCE_M = 0.005  # keeps a snapshot off a tank's limits, where EPANET shuts its pipes
+_VALVE_BAND = 0.2  # of a tank's range: how far below the top a real altitude valve may stay shut
 _LEVEL_STEP_M = 0.05
 _DEMAND_STEP = 0.2
 _MODEL_ERROR = 0.01  # of a tank's inflow
@@ -175,6 +176,8 @@ class _Replay:
         for index, (tank, (lowest_m, highest_m)) in enumerate(zip(self._tanks, self._limits_m, strict=True)):
             rise_m = open_lps[index] * m_per_lps[index]
             room_m = highest_m - starts_m[index] if rise_m > 0 else starts_m[index] - lowest_m
+            if rise_m > 0 and room_m < _VALVE_BAND * tank.range_m and self._is_falling(index, instant.time_s):
+                room_m = -np.inf
             if abs(rise_m) > max(room_m - self._margins_m[index], _LEAST_ERROR_M):
                 shut = replace(
                     instant, levels_m=_with(instant.levels_m, index, tank.max_m if rise_m > 0 else tank.min_m)
@@ -186,6 +189,10 @@ class _Replay:
                 flows_lps = flows_lps + change_lps * np.clip((1 - room_m / abs(rise_m)) / stopped, 0, 1)
                 doubts_lps.append(change_lps[:count])
         return flows_lps
+
+    def _is_falling(self, tank: int, from_s: float) -> bool:
+        before, after = (self._readings[tank].near(self._start_s + from_s + shift_s) for shift_s in (0, SLOT_S / 2))
+        return before is not None and after is not None and bool(before - after > 4 * self._margins_m[tank])
 
 
 def _with(values: tuple[float, ...], index: int, value: float) -> tuple[float, ...]:
