@@ -1,7 +1,9 @@
 """The `pumphouse` entry point."""
 
 import importlib
+import io
 import os
+import re
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -29,6 +31,7 @@ COMMANDS = (
     "study",
 )
 BAD_INPUT = 2
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # messages quote users' files
 
 
 def _print_version(asked: bool) -> None:
@@ -48,6 +51,8 @@ def _options(
 def main() -> None:
     # The matrices are small: BLAS threads would only take cores from the planner's own processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an accent in an id must not fail on an ASCII terminal
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     # Importing every command takes seconds, so load only the one asked for.
@@ -56,5 +61,5 @@ def main() -> None:
     try:
         app(prog_name="pumphouse")
     except (InputError, DataError, StorageError) as error:
-        print(f"pumphouse: {error}", file=sys.stderr)
+        print(f"pumphouse: {_CONTROL_CODES.sub('?', str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Latin-1 supplies the five codes that Windows-1252 leaves undefined.
+_WINDOWS_1252 = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
 _LATE_CLOCK = re.compile(r"^(\s*start\s+clock\w*\s+(1[3-9]|2[0-3])(:\d+){0,2})\s*pm\b", re.IGNORECASE)
 # These make EPANET read or write other files.
 _FILE_OPTIONS = {"[OPTIONS]": r"\s*(hydraulics\s+(use|save)|map)\b", "[REPORT]": r"\s*file\b"}
@@ -28,9 +30,7 @@ def decode(data: bytes, name: str) -> tuple[str, list[str]]:
         notices.append(
             f"{name} is not UTF-8, so it was read as Windows-1252. If accents in ids look wrong, save it as UTF-8."
         )
-        # Latin-1 supplies the five codes that Windows-1252 leaves undefined.
-        table = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
-        data, encoding = data.decode("latin-1").translate(table).encode(), "utf-8"
+        data, encoding = b"".join(map(_as_utf8, data.splitlines(keepends=True))), "utf-8"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -40,6 +40,14 @@ def decode(data: bytes, name: str) -> tuple[str, list[str]]:
         raise InputError(f"{name} is not a text file. In EPANET, use File > Export > Network to get an .inp file.")
     text = re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "")
     return text.replace("\xa0", " "), notices
+
+
+def _as_utf8(line: bytes) -> bytes:
+    """Line by line, so that one comment pasted in from elsewhere does not spoil every accent."""
+    try:
+        return line.decode().encode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1").translate(_WINDOWS_1252).encode()
 
 
 def _unmarked_encoding(data: bytes) -> str:

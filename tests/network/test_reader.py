@@ -69,6 +69,10 @@ def test_any_encoding_and_line_ending(tmp_path, encoding, newline):
     assert bool(network.notices) == (encoding == "cp1252")
 
 
+def test_one_legacy_comment_leaves_the_other_accents_alone(tmp_path):
+    assert list(read(tmp_path, b"; caf\xe9\n" + ACCENTED.encode()).tanks) == ["Château"]
+
+
 def test_any_letter_case():
     assert parse_network(dale_text().lower(), "dale.inp").tanks["top"].max_m == 5
 
