@@ -48,7 +48,7 @@ def plan(
     with (
         Team(layout, deadline, effort.seed, without, helpers) as team,
         contextlib.closing(Evaluator(Judge(problem), deadline, on_better)) as evaluator,
-        contextlib.closing(Search(layout, evaluator, effort.seed, without)) as search,
+        contextlib.closing(Search(layout, evaluator, effort.seed, without, not effort.thorough)) as search,
     ):
         with contextlib.suppress(OutOfTime):
             search.begin()

@@ -14,6 +14,7 @@ from controller.planning.shifting import shifting
 from controller.planning.switches import find_switches, moved
 
 _WIDEST_S = 3600
+_HASTY_TRUST_S = 300
 _FRICTION = 0.03  # the longest move must be worth this share of its cost, or it only adds error
 _LEAST_CLEARANCE_M, _MOST_CLEARANCE_M = 5e-4, 0.03
 _LENIENCE = 0.3
@@ -32,7 +33,9 @@ class Polisher:
         self.layout, self.effects, self.evaluator, self.dice = layout, effects, evaluator, dice
         self._clearance_m = _LEAST_CLEARANCE_M
 
-    def polish(self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False) -> Candidate:
+    def polish(
+        self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False, is_hasty: bool = False
+    ) -> Candidate:
         """The best schedule met on the way. Gives up early on one that is settling well above the best known."""
         best = current = start
         least_s = 60 if with_speeds else self.layout.problem.switch_grid_s
@@ -41,14 +44,27 @@ class Polisher:
                 self._stepped(current, trust_s, self._clearance_m, with_speeds=with_speeds), current, trust_s
             )
             gain = (_lenient(current) - _lenient(trial)) / (abs(current.verdict.objective) + 1e-9)
+            is_stuck = 0.8 * current.verdict.penalty < trial.verdict.penalty and self._is_far_off(current, is_hasty)
             best, current = best_of(best, trial), trial if gain > 0 else current
+            if is_stuck:
+                return best
             if gain > 0.01:
                 trust_s = min(trust_s * 3 // 2, _WIDEST_S)
-            elif gain < 0.001:
+            elif gain < (0.003 if is_hasty else 0.001):
                 trust_s //= 3
-                if trust_s < least_s or self._is_outclassed(current, trust_s):
+                is_good_enough = is_hasty and trust_s < _HASTY_TRUST_S and not best.verdict.violations
+                if trust_s < least_s or is_good_enough or self._is_outclassed(current, trust_s):
                     break
         return best if best is current else best_of(best, self._mended(current, self.evaluator.best or best, least_s))
+
+    def mend(self, start: Candidate) -> Candidate:
+        """Moves as little as it can, and only to keep the limits."""
+        return self._mended(start, start, _WIDEST_S)
+
+    def _is_far_off(self, candidate: Candidate, is_hasty: bool) -> bool:
+        """Whether it breaks limits by so much that it needs other runs, and not other times for these."""
+        penalty, champion = candidate.verdict.penalty, (self.evaluator.best or candidate).verdict
+        return penalty > 0.1 * abs(candidate.verdict.objective) and (is_hasty or penalty > 1.5 * champion.penalty)
 
     def _is_outclassed(self, candidate: Candidate, trust_s: int) -> bool:
         champion = (self.evaluator.best or candidate).verdict

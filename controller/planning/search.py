@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats
@@ -17,15 +16,15 @@ from controller.planning.evaluation import Candidate, Evaluator, OutOfTime, best
 from controller.planning.fitted import FittedModel, Relaxation
 from controller.planning.kicks import kicked
 from controller.planning.layout import Layout
+from controller.planning.neighbourhood import free_binaries
 from controller.planning.polish import Polisher
 from controller.planning.response import fit_response
 from controller.planning.runs import Rungs, rungs_of, schedule_of, within_limits
 from controller.planning.seeds import last_plan, level_rules, own_controls
 
-_FREE_BINARIES = 80  # in one MILP solve
 _NODES = 200
-_NEAR_MISS = 0.05
-_PATIENCE = 4  # fruitless rounds
+_TOO_SOON_S = 900  # a limit that breaks this early is taken to be past saving
+_PATIENCE = 5  # fruitless rounds
 _WANDER = 0.003  # the search may move on to a schedule this much dearer than the best
 _WORTHWHILE = 0.001
 
@@ -38,8 +37,11 @@ class _Stage:
 
 
 class Search:
-    def __init__(self, layout: Layout, evaluator: Evaluator, seed: int, without: Collection[str] = ()) -> None:
-        """`without` names stages to leave out, to measure what they add."""
+    def __init__(
+        self, layout: Layout, evaluator: Evaluator, seed: int, without: Collection[str] = (), is_hasty: bool = False
+    ) -> None:
+        """`without` names stages to leave out, to measure what they add. A hasty search forgoes the last 0.1%."""
+        self._is_hasty = is_hasty
         self._layout, self._evaluator, self._dice, self._without = layout, evaluator, random.Random(seed), without
         self._effects = Effects(evaluator.judge)
         self._polisher = Polisher(layout, self._effects, evaluator, self._dice)
@@ -65,8 +67,10 @@ class Search:
     def begin(self, varied: bool = False) -> None:
         """Reaches a good schedule by the shortest way."""
         problem = self._layout.problem
-        if problem.previous or self._effects.is_huge:
+        if self._effects.is_huge:
             self._improved(self._current, trust_s=900)
+        elif problem.previous:
+            self._rounded(self._polisher.mend(self._current))
         else:
             tanks = problem.network.tanks.values()
             self._rounded(
@@ -76,20 +80,21 @@ class Search:
         self._current = self.best
 
     def settle(self) -> None:
-        """Goes on only while a round of the stages gains something, or a limit is missed by little."""
+        """Goes on only while a round of the stages gains something, or a limit might yet be kept."""
         patience = _PATIENCE
         while True:
             before = self.best.verdict
-            for stage in (self._round_again, self._solve_near):
+            self._current = self.best
+            self._solve_near()
+            if self.best is not self._current or not before.violations:
                 self._current = self.best
-                stage()
+                self._round_again()
             now = self.best.verdict
             if before.merit - now.merit > 10 * _WORTHWHILE * max(abs(before.objective), 10 * now.penalty):
                 continue
             patience -= 1
-            if not (patience and any(found.amount < _NEAR_MISS for found in now.violations)):
+            if not (patience and any(found.time_s > _TOO_SOON_S for found in now.violations)):
                 return
-            self._kick()
 
     def explore(self, exchange: Callable[[], None]) -> None:
         """Shares the time among the stages, favouring those that find something, until `OutOfTime` is raised."""
@@ -145,13 +150,15 @@ class Search:
     def _improved(self, candidate: Candidate, trust_s: int = 1800) -> Candidate:
         if "polish" in self._without:
             return candidate
-        return self._polisher.polish(candidate, trust_s, self._has_speeds)
+        return self._polisher.polish(candidate, trust_s, self._has_speeds, self._is_hasty)
 
     def _tried(self, rungs: Rungs) -> Candidate:
         schedule = schedule_of(self._layout, rungs)
         if self._has_speeds:
             schedule = self._layout.at_speeds(schedule, self._layout.speeds(self._current.schedule))
-        return self._improved(self._evaluator.evaluate(schedule))
+        tried = self._evaluator.evaluate(schedule)
+        is_hopeless = tried.verdict.penalty > max(100 * abs(tried.verdict.objective), 10 * self.best.verdict.penalty)
+        return tried if is_hopeless else self._improved(tried)
 
     def _model(self, about: Candidate | Floats) -> FittedModel:
         if self._fitted and self._fitted[0] is about:
@@ -179,27 +186,15 @@ class Search:
         model = self._model(self._current)
         seconds = min(self._evaluator.seconds_left / 2, max(self._budget_s / 20, 0.5))
         found = model.solve_near(
-            self._current.schedule, self._neighbourhood(*model.binaries), seconds, _NODES, self._dice.randrange(10**6)
+            self._current.schedule,
+            free_binaries(self._layout, self._current.verdict.violations, self._dice),
+            seconds,
+            _NODES,
+            self._dice.randrange(10**6),
         )
         if found is None:
             return None
         return self._tried(found[0])
-
-    def _neighbourhood(self, rungs: int, edges: int) -> NDArray[np.bool_]:
-        """Some groups' binaries over the whole horizon, or everyone's over part of it."""
-        layout, dice, free = self._layout, self._dice, np.zeros((rungs, edges), dtype=bool)
-        if rungs * edges <= _FREE_BINARIES:
-            return ~free
-        unit_of = [unit for unit, members in enumerate(layout.units) for _ in members]
-        span = (
-            edges if edges <= _FREE_BINARIES / 2 and dice.random() < 0.6 else max(_FREE_BINARIES // rungs, edges // 4)
-        )
-        window = (dice.randrange(edges) + np.arange(min(span, edges))) % edges
-        for group in dice.sample(layout.groups, len(layout.groups)):
-            for unit in dice.sample(group.units, len(group.units)):
-                if free.sum() + len(window) / 2 < _FREE_BINARIES:
-                    free[np.ix_(np.equal(unit_of, unit), window)] = True
-        return free
 
     def _kick(self) -> Candidate:
         return self._tried(kicked(self._layout, rungs_of(self._layout, self._current.schedule), self._dice))

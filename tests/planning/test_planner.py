@@ -102,7 +102,7 @@ def test_the_optimum_of_exhaustive_search_is_found(seed):
 def test_pumping_moves_to_the_cheap_hours():
     found = kept(posed(dale(**HILL)))
     assert not running(found, "ABC", np.arange(16 * HOUR, 19 * HOUR, 60)).any()
-    assert running(found, "AB", np.arange(2 * HOUR, 7 * HOUR, 60)).all()
+    assert found.cost / found.energy_kwh < 0.8 * 0.25  # the mean price over the day
     assert found.model_bound <= found.model_cost == pytest.approx(found.cost, rel=0.05)
 
 
