@@ -12,6 +12,7 @@ from controller.control.timing import utc
 from controller.control.triggers import level_triggers, triggered, within_limits
 
 _LOOK_AHEAD_S = 7200  # level rules begin to fill this long before a reserve rises
+_NEAR = 0.05  # of its range: a tank this close to its reserve cannot wait for a motor
 
 
 class Dispatcher:
@@ -65,11 +66,21 @@ class Dispatcher:
             return None
         if objection := tracker.objection(wish.setting > 0, now_s):
             limit, words, over_s = objection
-            if not (plan and _has_to_break(plan, limit, link, now_s)):
+            if not (plan and _plans_to_break(plan, limit, link, now_s) and self._cannot_wait(link, wish, now_s)):
                 self.next_s = min(self.next_s, over_s)
                 setting = 0.0 if wish.setting else tracker.commanded or tracker.setting or 1.0
                 return Wish(setting, wish.source, f"{wish.reason} has to wait: {words}", is_waiting=True)
         return wish
+
+    def _cannot_wait(self, link: str, wish: Wish, now_s: float) -> bool:
+        """Supply outranks a motor's limits. An end level does not, nor does a plan that ran out of time."""
+        state, layout = self._state, self._state.layout
+        if state.site.min_pressure_m or layout.pumped_customers or not layout.fills[link]:
+            return True  # only the plan knows what pressures need
+        return any(
+            state.sensors[tank].steady_m - state.lowest_m(tank, now_s) < _NEAR * state.site.network.tanks[tank].range_m
+            for tank in (layout.fills if wish.setting else layout.draws)[link]
+        )
 
     def _by_rule(self, link: str, now_s: float) -> Wish:
         state, triggers = self._state, []
@@ -124,8 +135,7 @@ class Dispatcher:
                 wishes[link] = replace(wish, setting=0.0, reason=f"{wish.reason} has to wait: starts are staggered")
 
 
-def _has_to_break(plan: PlanInForce, limit: str, link: str, now_s: float) -> bool:
-    """The planner breaks a motor's limit only for the sake of supply."""
+def _plans_to_break(plan: PlanInForce, limit: str, link: str, now_s: float) -> bool:
     elapsed_s = plan.elapsed_s(now_s)
     return any(
         (found.limit, found.asset) == (limit, link) and found.time_s <= elapsed_s for found in plan.plan.violations

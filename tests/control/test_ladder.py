@@ -147,6 +147,15 @@ def test_starts_and_run_times_carry_across_plans_and_restarts():
     assert not bench.command("P1").on and "2 starts" in bench.command("P1").reason
 
 
+@pytest.mark.parametrize(("level_m", "starts"), [(2.5, False), (1.15, True)])
+def test_a_plan_may_break_a_start_limit_only_for_a_tank_near_its_reserve(level_m, starts):
+    bench = Bench(peaks(all_pumps={"max_starts": 0}), Low=level_m)
+    bench.follow(P1={0: 0, 5: 1})
+    assert "max_starts" in {found.limit for found in bench.core.plan.plan.violations}
+    bench.run(6 * MINUTE)
+    assert bench.order_of("P1") == (starts, "plan")
+
+
 def test_a_slow_solve_is_held_to_what_happens_meanwhile():
     bench = Bench(peaks())
     bench.follow()
