@@ -2,7 +2,6 @@
 
 import json
 import logging
-from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +11,6 @@ from controller.cli import plant_flags as flags
 from controller.cli.outputs import BREAKS_A_LIMIT
 from controller.cli.stopping import stop_on_signals
 from controller.control.timing import spoken
-from controller.errors import InputError
 from controller.network.conditions import DAY_S
 from controller.plant.extremes import Extremes
 from controller.plant.gateway import Gateway
@@ -22,7 +20,6 @@ from controller.service.access import broker_of
 from controller.service.clock import EPOCH_HELP, SPEED_HELP, SiteClock
 from controller.service.logs import configure_logging
 from controller.site.loader import load_site
-from controller.site.values import parse_duration
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +44,7 @@ def command(
     site, clock, end_s = load_site(site_file), SiteClock.from_flags(speed, epoch), flags.span_s(hours)
     within_s = end_s if hours else DAY_S
     reality = flags.reality(site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, within_s)
-    period, broker = _period(report_every), broker_of(site)
+    period, broker = flags.duration("--report-every", report_every), broker_of(site)
     world = World(site, clock.now().replace(second=0, microsecond=0), reality)
     extremes = Extremes(world)
     with Plant(world, watch=lambda stretch, _: extremes.add(stretch)) as plant:
@@ -76,10 +73,3 @@ def command(
     if as_json:
         print(json.dumps(summary, indent=2))
     raise typer.Exit(BREAKS_A_LIMIT if violations and not is_stopped() else 0)
-
-
-def _period(text: str) -> timedelta:
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise InputError(f"--report-every {text}: {error}.") from None

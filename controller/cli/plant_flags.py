@@ -1,6 +1,7 @@
 """The flags with which `plant`, `simulate` and `demo` make the plant differ from its model."""
 
 import math
+from datetime import timedelta
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,7 @@ from controller.errors import InputError
 from controller.plant.faults import FORM, KINDS, parse_fault, random_faults
 from controller.plant.reality import Reality
 from controller.site.model import Site
+from controller.site.values import parse_duration
 
 _LONGEST_HOURS = 10**6
 
@@ -37,6 +39,13 @@ def fraction(flag: str, value: float, most: float) -> float:
     if not 0 <= value <= most:
         raise InputError(f"{flag} {value:g}: give a fraction from 0 to {most:g}, such as 0.05 for 5%.")
     return value
+
+
+def duration(flag: str, text: str) -> timedelta:
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise InputError(f"{flag} {text}: {error}.") from None
 
 
 def span_s(hours: float | None) -> int:

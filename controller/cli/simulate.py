@@ -19,7 +19,8 @@ from controller.site.loader import adjusted, load_target
 from controller.site.model import Site
 
 _MOST_DAYS = 366
-_SMALL_NETWORK = 200  # junctions
+_LONGEST_REACTION = timedelta(hours=6)
+_SMALL_NETWORK, _LARGE_NETWORK = 200, 800  # junctions
 
 
 def _output(flag: str, help_text: str) -> Any:
@@ -38,7 +39,7 @@ def command(
         typer.Option(help="For each pump, in any 24 hours.", min=0, max=200, show_default="the site's, or 8"),
     ] = None,
     time_limit: Annotated[
-        float | None, typer.Option(help="For each plan.", metavar="SECONDS", show_default="2 to 60 by size")
+        float | None, typer.Option(help="For each plan.", metavar="SECONDS", show_default="3 to 60 by size")
     ] = None,
     replan_every: Annotated[
         str | None, typer.Option(metavar="TIME", show_default="4h, or 6h for a large network")
@@ -100,11 +101,13 @@ def _tables(
 ) -> dict[str, Any]:
     """The flags as a site file would have them. A live site's pace would take hours, so by default it is eased."""
     own, size = site.settings.control, max(len(site.network.junctions) / _SMALL_NETWORK, 1)
-    period = min(max(own.replan_every, timedelta(hours=4 if size < 4 else 6)), own.horizon / 4)
+    period = min(timedelta(hours=4 if size < _LARGE_NETWORK / _SMALL_NETWORK else 6), own.horizon / 4)
     control: dict[str, Any] = {
         "mode": "auto",
-        "replan_every": replan_every or max(period, own.replan_every),
-        "time_limit": timedelta(seconds=time_limit_s or min(round(2 * size**1.2), 60, own.time_limit.total_seconds())),
+        "replan_every": flags.duration("--replan-every", replan_every)
+        if replan_every
+        else max(period, own.replan_every),
+        "time_limit": timedelta(seconds=time_limit_s or min(round(3 * size), 60, own.time_limit.total_seconds())),
     }
     if estimator is not None:
         control["estimator"] = estimator
@@ -112,6 +115,7 @@ def _tables(
         control["stagger"] = "0s"  # so that switches stay on whole minutes, as a schedule's do
     return {
         "control": control,
+        "demand": {"reaction": max(site.settings.demand.reaction, min(control["replan_every"], _LONGEST_REACTION))},
         "all_tanks": {} if reserve is None else {"reserve": f"{100 * flags.fraction('--reserve', reserve, 0.9):.6f}%"},
         "all_pumps": {} if max_starts is None else {"max_starts": max_starts},
     }

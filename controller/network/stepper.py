@@ -91,8 +91,9 @@ class Stepper(Simulator):
         else:
             self._held[name] = setting
         for index, (kind, _, *rest) in self._own.get(link, ()):
-            # EPANET ignores a disabled control everywhere but in its pressure switches; one on link 0, everywhere.
+            # It takes both: a disabled control still switches on pressure, and one on no link still ends steps.
             api.setcontrol(index, kind, link if setting is None else 0, *rest)
+            api.setcontrolenabled(index, int(setting is None))
         if name in self._patterns:
             api.setlinkvalue(link, Code.EN_LINKPATTERN, self._patterns[name] if setting is None else 0)
         self._has_rules = False

@@ -40,8 +40,7 @@ class Plant:
         self.world, self.account = world, Account()
         self.local = local or own_control(world.site, world.layout, world.start)
         self._leg_s, self._watch = leg_s, watch
-        self._leases: dict[str, tuple[float, int]] = {}  # the setting, and until when
-        self._seqs: dict[str, int] = {}
+        self._leases: dict[str, tuple[Lease, int]] = {}  # those that have not lapsed, and when they will
         self._stuck: dict[str, float] = {}
         self._cheap: dict[str, bool] = {}
         self._begin_leg(0, {}, {})
@@ -81,16 +80,15 @@ class Plant:
         return any((fault.kind, fault.asset) == (kind, asset) and fault.holds(self.time_s) for fault in faults)
 
     def is_leased(self, link: str) -> bool:
-        return link in self._leases and self.time_s < self._leases[link][1] and not self.suffers("ignore", link)
+        return link in self._leases and not self.suffers("ignore", link)
 
     def obey(self, lease: Lease) -> bool:
-        """Says whether it was taken: one that has expired, or is no newer than the link's last, is not."""
+        """Says whether it was taken: one that has expired, or is no newer than the one in force, is not."""
         until_s = int((lease.until - self.world.start).total_seconds())
-        if until_s <= self.time_s or (lease.seq is not None and lease.seq <= self._seqs.get(lease.link, lease.seq - 1)):
+        last_seq = self._leases[lease.link][0].seq if lease.link in self._leases else None
+        if until_s <= self.time_s or (lease.seq is not None and last_seq is not None and lease.seq <= last_seq):
             return False
-        if lease.seq is not None:
-            self._seqs[lease.link] = lease.seq
-        self._leases[lease.link] = lease.setting, until_s
+        self._leases[lease.link] = lease, until_s
         self._stepper.hold(lease.link, self._setting(lease.link))
         return True
 
@@ -122,6 +120,7 @@ class Plant:
         return min((time_s for time_s in times_s if time_s > now_s), default=now_s + self._leg_s)
 
     def _scan(self) -> None:
+        self._leases = {link: held for link, held in self._leases.items() if held[1] > self.time_s}
         if not self._cheap or self.time_s % _CHEAP_FOR_S == 0:
             self._cheap = {p: is_cheap(self._prices[p], self._stepper.time_s) for p in self.local.cheap_triggers}
         for link in self.world.site.links:
@@ -141,7 +140,7 @@ class Plant:
             return self._stuck.setdefault(link, self._settings[link])
         self._stuck.pop(link, None)
         if self.is_leased(link):
-            return self._leases[link][0]
+            return self._leases[link][0].setting
         if link not in self.local.triggers:
             return None
         return self.local.setting(link, self.levels_m, self._settings[link] > 0, self._cheap.get(link, False))

@@ -29,7 +29,7 @@ def emptied(result):
 
 
 def fault_run(seed):
-    """A day that begins at another hour for each seed: the world, the controlled result, its conduct, and local control's."""
+    """A day that begins at an hour set by the seed. Gives the world, our result and conduct, and local control's."""
     site = hilltown()
     reality = Reality(0.1, 0.002, 0.05, seed, random_faults(site, FAULTS_IN_A_RUN, seed, DAY_S))
     world = World(site, START + timedelta(hours=seed % 24), reality)

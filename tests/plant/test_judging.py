@@ -1,0 +1,85 @@
+"""How a run is judged and priced."""
+
+import pytest
+
+from controller.network.conditions import DAY_S
+from controller.plant.logbook import Logbook
+from controller.plant.loop import Conduct
+from controller.plant.plant import Lease, Plant
+from controller.plant.trial import Result, Trial, run_local
+from tests.support.fault_runs import hilltown, world_with
+
+HOUR_S = 3600
+
+
+def driven(world, until_s, *orders):
+    """A run in which each (time, link, setting) holds until that link's next."""
+    logbook = Logbook(world)
+    with Plant(world, watch=logbook.add) as plant:
+        for seq, (time_s, link, setting) in enumerate(orders):
+            plant.advance(time_s)
+            plant.obey(Lease(link, setting, world.time(until_s + 1), seq))
+        plant.advance(until_s)
+        logbook.sample()
+        return Result("orders", plant.account, logbook, plant.levels_m)
+
+
+def broken(result):
+    return {(found.limit, found.asset) for found in result.logbook.violations}
+
+
+def test_tank_and_pressure_limits_are_judged_in_the_order_that_they_break():
+    result = driven(world_with(), DAY_S, (0, "Booster", 0.0))
+    assert [found.limit for found in result.logbook.violations][:2] == ["tank_reserve", "tank_empty"]
+    assert ("min_pressure", "Crest") in broken(result)
+    assert broken(driven(world_with(), 6 * HOUR_S, (0, "Booster", 1.0))) == {("tank_full", "Hill")}
+
+
+def test_a_tank_that_starts_below_its_reserve_has_a_day_to_recover():
+    world = world_with(site=hilltown(tank={"Town": {"reserve": "65%"}}))
+    assert broken(driven(world, 6 * HOUR_S, (0, "P2", 1.0))) == set()
+    never = world_with(site=hilltown(tank={"Town": {"reserve": "93%"}}))
+    assert ("tank_reserve", "Town") in broken(run_local(never, DAY_S + HOUR_S))
+
+
+@pytest.mark.parametrize(("third_s", "most"), [(DAY_S + HOUR_S, 2), (DAY_S + HOUR_S - 60, 3)])
+def test_starts_are_counted_in_any_24_hours(third_s, most):
+    runs = [(time_s + 600 * (1 - on), "P3", on) for time_s in (HOUR_S, 23 * HOUR_S, third_s) for on in (1, 0)]
+    world = world_with(site=hilltown(pump={"P3": {"max_starts": 2}}))
+    result = driven(world, 26 * HOUR_S, (0, "P3", 0.0), *runs)
+    assert result.logbook.most_starts("P3")[0] == most
+    assert broken(result) == ({("max_starts", "P3")} if most > 2 else set())
+
+
+def test_short_runs_and_rests_count_but_a_change_of_speed_and_a_trip_do_not():
+    orders = [(60, "P2", 1.0), (120, "P2", 0.9), (1200, "P2", 0.0), (1200, "P3", 1.0), (1260, "P2", 1.0)]
+    assert broken(driven(world_with(), HOUR_S, *orders, (1300, "P3", 0.0))) == {("min_rest", "P2"), ("min_run", "P3")}
+    assert broken(driven(world_with("trip:P3:5m"), HOUR_S, (60, "P3", 1.0))) == set()
+
+
+def test_site_rules_and_charges():
+    site = hilltown(
+        tariff={"peak_price_per_kw": 10, "cap": [{"kw": 60}]},
+        source={"Works": {"daily_limit_m3": 300, "price_per_m3": 0.5}},
+        exclusive=[{"pumps": ["P1", "P2"]}],
+    )
+    result = driven(world_with(site=site), 2 * HOUR_S, (0, "P2", 1.0))
+    assert broken(result) == {("power_cap", "tariff"), ("source_allowance", "Works"), ("exclusive", "P1")}
+    month_share = 2 / (365.25 * 24 / 12)
+    expected = {"water": 0.5 * result.account.supplied_m3, "peak": 10 * result.account.peak_kw * month_share}
+    assert result.logbook.other_costs == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("pump", ["P1", "Booster"])
+def test_leaving_a_tank_lower_is_no_saving(pump):
+    world = world_with(site=hilltown(tariff={"price": 0.2}))
+    running = [(0, "P1", 1.0), (0, "P2", 0.0), (0, "Booster", 1.0)]
+    baseline, idler = (driven(world, 3 * HOUR_S, *running, *more) for more in ([], [(HOUR_S, pump, 0.0)]))
+    assert idler.account.cost < 0.8 * baseline.account.cost
+    assert abs(Trial(world, idler, Conduct(), baseline, None).saving(baseline)) < 0.04
+
+
+def test_drift_is_the_trend_of_storage_from_day_to_day():
+    steady, leaking = (run_local(world_with(*faults), 4 * DAY_S) for faults in ([], ["trip:P1:2d", "trip:P2:2d"]))
+    assert leaking.logbook.storage_drift < -0.03 < steady.logbook.storage_drift
+    assert run_local(world_with(), DAY_S).logbook.storage_drift is None
