@@ -29,6 +29,7 @@ class FittedModel:
         self._layout, self._response = layout, response
         model = build(layout, effects, response, repeating)
         self._compiled = compiled = Compiled(model)
+        self._cost = compiled.linear(model.cost.expr)
         self._relaxed: Solution | None = None
         steps, tanks = len(response.steps), response.levels_m.shape[1]
         self._on = compiled.places(model.on.values()).reshape(-1, steps + 1)
@@ -62,8 +63,11 @@ class FittedModel:
 
     def solve_near(
         self, schedule: Schedule, free: NDArray[np.bool_], seconds: float, nodes: int, seed: int
-    ) -> tuple[Rungs, Solution] | None:
-        """Starts from the schedule, and keeps its binaries where `free`, by rung and edge, is False."""
+    ) -> tuple[Rungs, float] | None:
+        """Starts from the schedule, and keeps its binaries where `free`, by rung and edge, is False.
+
+        Also gives the model's cost for what it finds, penalties aside.
+        """
         programme = self._compiled.programme
         start = np.full(len(programme.costs), np.nan)
         start[self._on], start[self._full] = self._states(schedule), self._was_full
@@ -76,7 +80,8 @@ class FittedModel:
         if found is None:
             return None
         pairs = zip(found.values[self._run], found.values[self._on], strict=True)
-        return self._by_unit([runs_from_shares(self._layout, shares, on) for shares, on in pairs]), found
+        rungs = self._by_unit([runs_from_shares(self._layout, shares, on) for shares, on in pairs])
+        return rungs, float(self._cost[0] @ found.values) + self._cost[1]
 
     def _states(self, schedule: Schedule) -> Floats:
         """Each rung's state at each edge. A run or a rest that lies within one step takes the nearer edge."""

@@ -9,7 +9,9 @@ from typing import Any
 
 import highspy
 import numpy as np
+import pyomo.environ as pyo
 from numpy.typing import NDArray
+from pyomo.repn import generate_standard_repn
 
 from controller.network.series import Floats
 
@@ -98,9 +100,6 @@ class Compiled:
     """A linear Pyomo model as a `Programme`, with the place of each variable and constraint in it."""
 
     def __init__(self, model: Any) -> None:
-        import pyomo.environ as pyo
-        from pyomo.repn import generate_standard_repn
-
         variables = list(model.component_data_objects(pyo.Var))
         constraints = list(model.component_data_objects(pyo.Constraint))
         self._places = {id(item): place for items in (variables, constraints) for place, item in enumerate(items)}
@@ -113,13 +112,17 @@ class Compiled:
             coefficients += terms.linear_coefs
             starts.append(len(columns))
             limits.append(np.array(_finite_or_not((lower, upper))) - terms.constant)
-        terms = generate_standard_repn(model.objective.expr, quadratic=False)
-        costs = np.zeros(len(variables))
-        costs[self.places(terms.linear_vars)] = terms.linear_coefs
+        costs, offset = self.linear(model.objective.expr)
         lower, upper = np.array([_finite_or_not(variable.bounds) for variable in variables]).T.copy()
         row_lower, row_upper = np.array(limits).reshape(-1, 2).T.copy()
         matrix = np.array(starts), np.array(columns, dtype=int), np.array(coefficients, dtype=float)
-        self.programme = Programme(costs, float(terms.constant), lower, upper, *matrix, row_lower, row_upper)
+        self.programme = Programme(costs, offset, lower, upper, *matrix, row_lower, row_upper)
+
+    def linear(self, expression: Any) -> tuple[Floats, float]:
+        """An expression's factor for each variable, and its constant."""
+        terms, factors = generate_standard_repn(expression, quadratic=False), np.zeros(len(self.integers))
+        factors[self.places(terms.linear_vars)] = terms.linear_coefs
+        return factors, float(terms.constant)
 
     def places(self, items: Any) -> NDArray[np.int64]:
         return np.array([self._places[id(item)] for item in items], dtype=int)

@@ -145,7 +145,7 @@ class Search:
         seconds = max(self._evaluator.seconds_left, self._budget_s / 50)
         found = model.solve_near(about.schedule, np.zeros(model.binaries, dtype=bool), seconds, 1, 0)
         relaxation = model.relax(seconds)
-        return found[1].objective if found else None, relaxation.bound if relaxation else None
+        return found[1] if found else None, relaxation.bound if relaxation else None
 
     def _improved(self, candidate: Candidate, trust_s: int = 1800) -> Candidate:
         if "polish" in self._without:

@@ -1,10 +1,13 @@
 """End levels from the cheapest repeating day, which keep storage from drifting between re-plans."""
 
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.network.conditions import DAY_S
+from controller.network.preparation import ruled_links
 from controller.planning.effects import Effects
 from controller.planning.fitted import FittedModel
 from controller.planning.judge import Judge
@@ -14,6 +17,14 @@ from controller.planning.response import fit_response
 
 # The repeating day ignores start limits, so it can hold a tank at a limit in a way that real pumps cannot.
 _INSET = 0.08  # of the usable range
+_CLEARLY_CHEAPER = 0.1
+_PAST_M = 0.01
+
+
+@dataclass(frozen=True)
+class _Day:
+    cost: float
+    end_m: Mapping[str, float]
 
 
 def with_end_targets(layout: Layout, seconds: float) -> Problem:
@@ -21,10 +32,38 @@ def with_end_targets(layout: Layout, seconds: float) -> Problem:
     problem = layout.problem
     if all(tank.end_m is not None for tank in problem.tanks.values()):
         return problem
+    end_m = _above_trips(layout, seconds / 3) or _repeating_day(layout, seconds, {}).end_m
+    tanks = {name: replace(t, end_m=end_m[name]) if t.end_m is None else t for name, t in problem.tanks.items()}
+    return replace(problem, tanks=tanks)
+
+
+def _above_trips(layout: Layout, seconds: float) -> Mapping[str, float] | None:
+    """End levels above those at which the file's controls move pipes and valves, if days there are clearly cheaper.
+
+    A repeating day holds such links still. It would not see, say, a gravity bypass that shuts once a tank runs low.
+    """
+    problem, network = layout.problem, layout.problem.network
+    ruled = set(ruled_links(network, problem.links)) - network.pumps.keys()
+    trips_m: dict[str, list[float]] = {}
+    for control in network.controls:
+        if control.link in ruled and control.node in network.tanks and problem.tanks[control.node].end_m is None:
+            trips_m.setdefault(control.node, []).append(control.value)
+    if not trips_m:
+        return None
+    high = _repeating_day(
+        layout, seconds, {name: max(each) + _PAST_M for name, each in trips_m.items()}, as_floors=True
+    )
+    low = _repeating_day(layout, seconds, {name: min(each) - _PAST_M for name, each in trips_m.items()})
+    return high.end_m if high.cost < low.cost - _CLEARLY_CHEAPER * abs(low.cost) else None
+
+
+def _repeating_day(layout: Layout, seconds: float, levels_m: Mapping[str, float], as_floors: bool = False) -> _Day:
+    """The links that keep their own controls stay as they would be at `levels_m`."""
+    problem = layout.problem
     # Overrides belong to this horizon, not to every day.
     day = replace(
         problem,
-        conditions=replace(problem.conditions, horizon_s=DAY_S),
+        conditions=replace(problem.conditions, horizon_s=DAY_S, levels_m={**problem.conditions.levels_m, **levels_m}),
         links={name: replace(limits, forced=()) for name, limits in problem.links.items()},
         step_s=max(problem.step_s, 2 * 3600),
         previous=None,
@@ -38,14 +77,13 @@ def with_end_targets(layout: Layout, seconds: float) -> Problem:
         relaxed = FittedModel(day_layout, effects, response, repeating=True).relax(seconds)
     finally:
         effects.close()
-    tanks = dict(problem.tanks)
+    end_m = {}
     for index, name in enumerate(judge.tanks):
-        if tanks[name].end_m is None:
-            level_m = problem.start_level_m(name)
-            if relaxed:
-                level_m = float(np.interp(problem.horizon_s % DAY_S, day_layout.edges_s, relaxed.levels_m[:, index]))
-            inset_m = _INSET * (high_m[index] - low_m[index])
-            tanks[name] = replace(
-                tanks[name], end_m=round(float(min(max(level_m, low_m[index] + inset_m), high_m[index] - inset_m)), 3)
-            )
-    return replace(problem, tanks=tanks)
+        level_m = problem.start_level_m(name)
+        if relaxed:
+            level_m = float(np.interp(problem.horizon_s % DAY_S, day_layout.edges_s, relaxed.levels_m[:, index]))
+        if as_floors and name in levels_m:
+            level_m = max(level_m, levels_m[name] + problem.tanks[name].end_tolerance_m)
+        inset_m = _INSET * (high_m[index] - low_m[index])
+        end_m[name] = round(float(min(max(level_m, low_m[index] + inset_m), high_m[index] - inset_m)), 3)
+    return _Day(relaxed.bound if relaxed else math.inf, end_m)

@@ -26,5 +26,6 @@ def build(layout: Layout, effects: Effects, response: Response, repeating: bool 
     for family in families:
         family(b)
     energy = [hours * b.effect(t, response.steps[t].tariff) for t, hours in enumerate(b.hours)]
-    b.model.objective = pyo.Objective(expr=pyo.quicksum([*energy, *b.costs, *b.penalties]))
+    b.model.cost = pyo.Expression(expr=pyo.quicksum([*energy, *b.costs]))
+    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties))
     return b.model

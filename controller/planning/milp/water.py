@@ -32,8 +32,11 @@ def full_tanks(b: Builder) -> None:
         refusing.add(
             model.refused[i, t] <= weighted(arriving_m, (model.share[g, c, t] for c in range(len(arriving_m))))
         )
-        depth_m = 3 * b.effects.range_m[i]
-        brimming.add(model.level[i, t + 1] >= brim_m - 0.02 * b.effects.range_m[i] - depth_m * (1 - model.full[i, t]))
+        # EPANET lets a full tank drain for a hydraulic step before it opens the inlet again.
+        least_m = min(
+            brim_m - 0.02 * b.effects.range_m[i], b.response.levels_m[t + 1, i] if b.response.full[t, i] else brim_m
+        )
+        brimming.add(model.level[i, t + 1] >= least_m - CLEARANCE_M - 3 * b.effects.range_m[i] * (1 - model.full[i, t]))
 
 
 def tank_limits(b: Builder) -> None:
