@@ -38,11 +38,10 @@ def steps(van_zyl: Network, scale: float) -> None:
 
 
 def default(van_zyl: Network, scale: float) -> None:
-    """The default planner, on the same steps."""
-    show(study(van_zyl, [DEFAULT], STEPS, Settings(time_limit_s=12 * scale)))
-    for loops in range(3):
-        network = parse_network(loop_network(loops), "loops.inp")
-        show(study(network, [DEFAULT], STEPS, Settings(time_limit_s=5 * scale)), f"{loops} loops")
+    """The default planner beside 7a, both from the file's levels."""
+    settings = Settings(time_limit_s=12 * scale, variant=Variant(free_start=False))
+    show(study(van_zyl, [DEFAULT, "7a"], STEPS, settings))
+    show(study(parse_network(loop_network(2), "loops.inp"), [DEFAULT, "7a"], STEPS, settings), "2 loops")
 
 
 def grouping(van_zyl: Network, scale: float) -> None:

@@ -13,6 +13,7 @@ x-pumphouse: &pumphouse
   security_opt: ["no-new-privileges:true"]
   volumes:
     - ./site.toml:/site/site.toml:ro
+    - ./plant.toml:/site/plant.toml:ro
     - ../../controller/plant/hilltown.inp:/site/hilltown.inp:ro
 
 services:
@@ -56,7 +57,7 @@ services:
 
   plant:
     <<: *pumphouse
-    command: [plant, /site/site.toml, --username, gateway, --password-env, GATEWAY_MQTT_PASSWORD]
+    command: [plant, /site/plant.toml]
     environment:
       GATEWAY_MQTT_PASSWORD: ${GATEWAY_MQTT_PASSWORD:?set it in .env}
     healthcheck: {disable: true}

@@ -1,6 +1,7 @@
 rule_files: [../../deploy/prometheus/alerts.yml]
 tests:
   - name: a well site with a standby, whose daemons then both vanish
+    interval: 1m
     input_series:
       - {series: 'pumphouse_active{site="a", instance="1"}', values: 1x10 stale}
       - {series: 'pumphouse_healthy{site="a", instance="1"}', values: 1x10 stale}
@@ -17,6 +18,7 @@ tests:
           - {labels: '{alertname="PumphouseDown"}', value: 1}
           - {labels: '{alertname="PumphouseNobodyInCommand"}', value: 1}
   - name: a site in trouble, beside one in advisory mode
+    interval: 1m
     input_series:
       - {series: 'pumphouse_supply{site="a", instance="1", supply="at_risk"}', values: 1x40}
       - {series: 'pumphouse_alarm{site="a", key="tank_reserve.T", severity="critical"}', values: 1x40}

@@ -1,0 +1,123 @@
+"""The operator's page in a real browser."""
+
+import re
+from contextlib import ExitStack
+
+from playwright.sync_api import expect
+
+from controller.network.reader import parse_network
+from controller.service.clock import SiteClock
+from controller.service.daemon import Daemon
+from controller.service.embedded_broker import embedded_broker, free_port
+from controller.site.loader import adjusted, default_site, load_site
+from controller.web.server import serve
+from storage.records import OrderRecord
+from tests.support.bench_host import BenchHost
+from tests.support.browser import PHONE, fits_the_screen, inked_share, visit
+from tests.support.core_bench import HOUR
+from tests.support.daemons import Gateway, site_file, stored
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def test_it_answers_at_a_glance_in_local_time_and_keeps_up(browser, host):
+    with serve(host) as url, visit(browser, url) as page:
+        expect(page.locator("#clock")).to_contain_text("05:45")
+        expect(page.locator("#doing")).to_contain_text("1 of 3 running")
+        expect(page.locator("#next")).to_contain_text("Booster starts at 07:45")
+        expect(page.locator("#links li").first).to_contain_text("Feeding Low at a low price")
+        expect(page.locator("#saved")).to_contain_text("estimate")
+        expect(page.locator("#map .mark")).to_have_count(6)
+        expect(page.locator("canvas")).to_have_count(5)
+        assert all(inked_share(canvas) > 0.002 for canvas in page.locator("canvas").all())
+        assert page.get_by_role("button").count() == 0
+
+        host.bench.silent.add("High")
+        host.run(HOUR)
+        expect(page.locator("#clock")).to_contain_text("06:45")
+        expect(page.locator("#signals .warning")).to_have_text(re.compile("High level.*stale, 60 min ago"))
+        expect(page.locator("#alarms")).to_contain_text("level_stale.High")
+
+
+def test_colour_is_for_what_is_abnormal(browser):
+    tables = {"web": {"listen": "127.0.0.1:0"}, "control": {"horizon": "1h"}}
+    host = BenchHost(default_site(many_districts(1), tables))
+    host.follow(A0=1)
+    with serve(host) as url, visit(browser, url) as page:
+        expect(page.locator("#supply")).to_contain_text("Safe")
+        assert page.locator(".warning, .critical, .override").count() == 0
+        host.bench.leak_lps["T0"] = 150
+        host.run(HOUR)
+        expect(page.locator("#supply.critical")).to_contain_text("At risk")
+        expect(page.locator("#map .mark.critical")).to_have_count(1)
+
+
+def test_it_says_when_the_daemon_is_lost_stalled_or_back(browser, host):
+    host.bench.site = adjusted(host.bench.site, {"web": {"listen": f"127.0.0.1:{free_port()}"}})
+    with ExitStack() as first, visit(browser, first.enter_context(serve(host))) as page:
+        banner = page.get_by_role("alert")
+        expect(page.locator("canvas")).to_have_count(5)
+        first.close()
+        expect(banner).to_contain_text("No contact with the daemon. What you see is from 05:45.")
+        host.standby = True
+        with serve(host):
+            expect(banner).to_contain_text("standby")
+            host.standby, host.healthy = False, False
+            expect(banner).to_contain_text("stalled")
+            host.healthy = True
+            expect(banner).to_be_hidden()
+
+
+def test_an_override_from_a_phone_reaches_the_pump_and_the_audit(browser, tmp_path):
+    with embedded_broker() as broker, Gateway(broker) as gateway:
+        path = site_file(tmp_path, str(broker))
+        path.write_text(path.read_text().replace("[web]\n", '[web]\ntoken_file = "token"\n'))
+        (tmp_path / "token").write_text("sésame", encoding="utf-8")
+        with (
+            Daemon(load_site(path), SiteClock.from_flags(1, None)) as daemon,
+            visit(browser, daemon.web_url, PHONE) as page,
+        ):
+            page.get_by_role("button", name="Override P2").click()
+            page.get_by_label("Action").select_option("on")
+            page.get_by_label("Your name").fill("Ana")
+            page.get_by_label("Reason").fill(MARKUP)
+            for token, answer in (("guess", "Refused. The operator token is wrong"), ("sésame", "Accepted")):
+                page.get_by_label("Operator token").fill(token)
+                page.get_by_role("button", name="Send order").click()
+                expect(page.get_by_role("status")).to_contain_text(answer)
+            gateway.wait("pump/P2/command", source="override", on=True)
+            page.get_by_role("button", name="Close").click()
+            expect(page.locator("#overrides")).to_contain_text(MARKUP)
+            assert page.locator("img").count() == 0
+            assert fits_the_screen(page)
+
+            page.get_by_role("button", name="Release P2").click()
+            page.get_by_role("button", name="Send order").click()
+            expect(page.get_by_role("status")).to_contain_text("Accepted")
+            expect(page.locator("#overrides")).to_be_hidden()
+    orders = [(order.via, order.operator, order.action, order.accepted) for order in stored(path, OrderRecord)]
+    assert orders == [("web", "Ana", "on", True), ("web", "Ana", "release", True)]
+
+
+def many_districts(count):
+    """Each has a tank and two pumps."""
+    sections = {
+        "JUNCTIONS": "M{n} 0 0\nC{n} 10 10",
+        "TANKS": "T{n} 40 2.5 0 5 14 0",
+        "PIPES": "R{n} M{n} T{n} 800 250 120\nS{n} T{n} C{n} 500 250 120",
+        "PUMPS": "A{n} Well M{n} HEAD Big\nB{n} Well M{n} HEAD Big",
+    }
+    text = "".join(
+        f"[{name}]\n" + "".join(f"{rows.format(n=n)}\n" for n in range(count)) for name, rows in sections.items()
+    )
+    return parse_network(f"[RESERVOIRS]\nWell 5\n{text}[CURVES]\nBig 25 42\n[OPTIONS]\nUnits LPS\n[END]\n", "many.inp")
+
+
+def test_thirty_tanks_and_sixty_pumps_fit_a_phone(browser):
+    host = BenchHost(default_site(many_districts(30), {"web": {"listen": "127.0.0.1:0"}}))
+    host.follow(A0=1)
+    with serve(host) as url, visit(browser, url, PHONE) as page:
+        expect(page.locator("#tanks canvas")).to_have_count(30)
+        expect(page.locator("#links li")).to_have_count(60)
+        expect(page.locator("#timeline")).to_contain_text("no prices")
+        assert fits_the_screen(page)

@@ -1,0 +1,81 @@
+"""The reports, opened from a file in a real browser with no network."""
+
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from playwright.sync_api import expect
+
+from controller.network.conditions import DAY_S
+from controller.network.series import Series
+from controller.web.comparison import Comparison, Run
+from controller.web.reports import simulation_report
+from tests.support.browser import PHONE, fits_the_screen, inked_share, visit
+from tests.support.core_bench import START
+from tests.support.daemons import pumphouse
+from tests.support.one_main import one_main
+from tests.support.twin_peaks import TEXT, peaks
+
+
+@contextmanager
+def opened(browser, path, charts):
+    with visit(browser, path.as_uri(), PHONE, offline=True) as page:
+        expect(page.locator("canvas")).to_have_count(charts)
+        yield page
+        assert fits_the_screen(page)
+
+
+def test_a_plans_report_keeps_ids_as_text(browser, tmp_path):
+    name = "</script><b>&"
+    (tmp_path / "peaks.inp").write_text(TEXT.replace("High", name))
+    done = pumphouse("plan", tmp_path / "peaks.inp", "--time-limit", 1, "--report", tmp_path / "r.html")
+    assert done.returncode in (0, 3), done.stderr
+    with opened(browser, tmp_path / "r.html", charts=5) as page:
+        expect(page.get_by_role("heading", name=name)).to_be_visible()
+        expect(page.get_by_role("cell", name=name)).to_be_visible()
+        assert page.locator("b").count() == 0
+        assert all(inked_share(canvas) > 0.002 for canvas in page.locator("#tanks canvas").all())
+
+
+def test_a_studys_report_has_rows_with_and_without_a_schedule(browser, tmp_path):
+    (tmp_path / "main.inp").write_text(one_main().text)
+    flags = ["--formulations", "7b", "--steps", "1,6", "--fixed-start", "--report", tmp_path / "r.html"]
+    done = pumphouse("study", tmp_path / "main.inp", *flags)
+    assert done.returncode in (0, 3), done.stderr
+    with opened(browser, tmp_path / "r.html", charts=5) as page:
+        expect(page.locator("tbody tr")).to_have_count(2)
+        expect(page.locator("tbody tr").first).to_contain_text("–")
+
+
+def comparison(days):
+    times_s = np.arange(0, days * DAY_S + 1, 300)
+    levels_m = dict.fromkeys(("Low", "High"), 2 + np.sin(times_s / 9000))
+    nightly = Series.of((hour * 3600, float(hour % 24 < 8)) for hour in range(24 * days))
+    ours = Run(times_s, levels_m, 80 * times_s / DAY_S, {"P1": nightly}, 700 * days, ())
+    baseline = replace(ours, cost_so_far=100 * times_s / DAY_S, violations=("tank High is full",))
+    return Comparison(peaks(currency="EUR"), START, ours, baseline, 0.2, {"P1": Series.constant(0.1)})
+
+
+def test_a_week_is_scaled_to_a_year_with_a_caveat(browser, tmp_path):
+    (tmp_path / "r.html").write_text(simulation_report(comparison(7)), encoding="utf-8")
+    with opened(browser, tmp_path / "r.html", charts=5) as page:
+        for words in (
+            "20.0%",
+            "140.00 EUR in 7 days",
+            "7,300 EUR",
+            "the whole year is like these 7 days",
+            "High is full",
+        ):
+            expect(page.locator("main")).to_contain_text(words)
+
+
+def test_a_year_makes_a_small_file_with_its_months():
+    text = simulation_report(comparison(365))
+    assert len(text) < 300_000
+    assert "<td>Apr 2027</td><td>2,400</td><td>3,000</td><td>600.00</td>" in text
+    assert "the whole year is like" not in text
+
+
+def test_a_loss_is_called_a_loss():
+    assert "Extra cost" in simulation_report(replace(comparison(1), saving=-0.05))
+    assert "Unknown" in simulation_report(replace(comparison(1), saving=None))
