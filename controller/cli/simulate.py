@@ -113,6 +113,8 @@ def _tables(
         control["estimator"] = estimator
     if site.path is None:
         control["stagger"] = "0s"  # so that switches stay on whole minutes, as a schedule's do
+        file_step = timedelta(minutes=max(site.network.times.hydraulic_step_s // 60, 1))
+        control["hydraulic_step"] = min(own.hydraulic_step, file_step)
     return {
         "control": control,
         "demand": {"reaction": max(site.settings.demand.reaction, min(control["replan_every"], _LONGEST_REACTION))},

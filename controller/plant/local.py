@@ -39,7 +39,7 @@ def own_control(site: Site, layout: Layout, start: datetime) -> LocalControl:
         if pump not in controlled and looked_after.isdisjoint(layout.fills[pump])
     }
     if not triggers:
-        return LocalControl("the network file's own controls")
+        return LocalControl("the network file's own controls" if controlled else "the pumps as the file leaves them")
     if not controlled:
         return LocalControl("plain level triggers, as the network file has no controls on its pumps", triggers)
     return LocalControl(f"the network file's own controls, and plain level triggers on {', '.join(triggers)}", triggers)

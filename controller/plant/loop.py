@@ -19,6 +19,7 @@ from controller.plant.plant import Lease, Plant
 from controller.plant.sensors import Sensors
 
 TICK_S = 60
+_FREE_PLANS, _FIRST_WAIT_S = 6, 900  # in one period; then the wait between plans doubles
 _NEXT_HOUR_S = np.arange(0, 3600, 60)
 
 
@@ -44,16 +45,20 @@ class ClosedLoop:
 
     def run(self, until_s: int, progress: Callable[[int], None] = lambda _: None) -> Conduct:
         plant, core, cycle = self._plant, self.core, self._plant.time_s // self._period_s
+        plans, ready_s = 0, 0
         while (time_s := plant.time_s) < until_s:
             now = self._world.time(time_s)
             for measurement in self._sensors.read():
                 core.take(measurement, now)
             if time_s // self._period_s > cycle:
-                cycle = time_s // self._period_s
+                cycle, plans, ready_s = time_s // self._period_s, 0, 0
                 core.take(CycleDue(), now)
             tick = self._tick(now)
-            if tick.replan:
+            # A plant that no plan fits would have the solver run every minute, and a day would take hours.
+            if tick.replan and time_s >= ready_s:
                 self._replan(now)
+                plans += 1
+                ready_s = time_s + _FIRST_WAIT_S * 2 ** (plans - _FREE_PLANS) if plans >= _FREE_PLANS else 0
                 tick = self._tick(now)
             wanted_s = math.ceil((tick.next_at - self._world.start).total_seconds())
             plant.advance(min(max(wanted_s, time_s + 1), time_s - time_s % TICK_S + TICK_S, until_s))

@@ -119,6 +119,11 @@ def test_a_scheduled_pipe_and_a_local_pump_run_in_the_loop():
     assert ours["Booster"].times_s == pytest.approx(theirs["Booster"].times_s, abs=5)
 
 
+def test_a_level_that_always_strays_does_not_have_the_solver_run_every_minute():
+    site = hilltown(all_tanks={"stray": "0.001%"}, control={"estimator": False, "time_limit": "0.05s", "horizon": "4h"})
+    assert 6 < run_trial(world_with(site=site, pump_wear=0.2), 2 * HOUR_S).conduct.plans < 12
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_under_mixed_faults_no_tank_empties_unless_it_does_under_local_control(seed):
     _, controlled, conduct, local = fault_run(seed)
