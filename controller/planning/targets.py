@@ -46,8 +46,9 @@ def _above_trips(layout: Layout, seconds: float) -> Mapping[str, float] | None:
     ruled = set(ruled_links(network, problem.links)) - network.pumps.keys()
     trips_m: dict[str, list[float]] = {}
     for control in network.controls:
-        if control.link in ruled and control.node in network.tanks and problem.tanks[control.node].end_m is None:
-            trips_m.setdefault(control.node, []).append(control.value)
+        tank = control.node or ""
+        if control.link in ruled and tank in network.tanks and problem.tanks[tank].end_m is None:
+            trips_m.setdefault(tank, []).append(control.value)
     if not trips_m:
         return None
     high = _repeating_day(
