@@ -61,8 +61,8 @@ def test_pumps_that_the_file_does_not_control_get_plain_triggers():
 
 
 def test_tariff_triggers_are_the_harder_baseline_where_prices_change():
-    world = world_with()
-    cheap = run_local(world, 7 * DAY_S, tariff_control(SITE, world.layout, world.start, world.prices(0, DAY_S)))
+    world = world_with(site=hilltown(all_tanks={"reserve": "25%"}))
+    cheap = run_local(world, 7 * DAY_S, tariff_control(world.site, world.layout, world.start, world.prices(0, DAY_S)))
     assert cheap.account.cost < 0.9 * run_local(world, 7 * DAY_S).account.cost
     flat = world_with(site=hilltown(tariff={"price": 0.2}))
     assert tariff_control(flat.site, flat.layout, flat.start, flat.prices(0, DAY_S)) is None
