@@ -19,6 +19,7 @@ _FRICTION = 0.03  # the longest move must be worth this share of its cost, or it
 _LEAST_CLEARANCE_M, _MOST_CLEARANCE_M = 5e-4, 0.03
 _LENIENCE = 0.3
 _MOST_MENDS = 4
+_MOST_RESCUES = 6
 _MOST_NUDGES = 4
 _MOST_ROUNDS = 40
 
@@ -60,6 +61,15 @@ class Polisher:
     def mend(self, start: Candidate) -> Candidate:
         """Moves as little as it can, and only to keep the limits."""
         return self._mended(start, start, _WIDEST_S)
+
+    def rescue(self, start: Candidate) -> None:
+        """Keeps the limits with room to spare, whatever the cost, for as long as that comes quickly."""
+        for _ in range(_MOST_RESCUES):
+            if not start.verdict.violations:
+                return
+            before, start = start, self._stepped(start, _WIDEST_S, _MOST_CLEARANCE_M, mending=True)
+            if start.verdict.penalty > 0.5 * before.verdict.penalty:
+                return
 
     def _is_far_off(self, candidate: Candidate, is_hasty: bool) -> bool:
         """Whether it breaks limits by so much that it needs other runs, and not other times for these."""

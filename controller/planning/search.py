@@ -72,6 +72,8 @@ class Search:
         elif problem.previous:
             self._rounded(self._polisher.mend(self._current))
         else:
+            if not varied:
+                self._polisher.rescue(self._current)
             tanks = problem.network.tanks.values()
             self._rounded(
                 np.array([(problem.start_level_m(tank.id) + tank.min_m + tank.range_m / 2) / 2 for tank in tanks]),
