@@ -225,6 +225,11 @@ class Clock:
             if is_open or not all(length for _, length, _ in found)
             else {}
         )
+        if is_open and not marks_end and self._options.stamps is None and _fills_days_as_ends(readings):
+            self.notices.append(
+                f"{self._name} runs from just after a midnight to a midnight. Its times were taken as the starts "
+                "of their intervals; if they are the ends, give --stamps end."
+            )
         return [
             (at_s - steps[at_s], at_s, index) if marks_end else (at_s, at_s + (length_s or steps[at_s]), index)
             for at_s, length_s, index in found
@@ -267,6 +272,11 @@ class Clock:
             )
             steps += [gap if step_s >= _DAY_S and abs(gap - step_s) <= 3600 else min(gap, step_s)] * count
         return dict(zip(times_s, [*steps, step_s], strict=True))
+
+
+def _fills_days_as_ends(readings: list[_Reading]) -> bool:
+    walls_s = sorted({reading.wall_s for reading in readings})
+    return len(walls_s) > 2 and walls_s[-1] % _DAY_S == 0 and walls_s[0] % _DAY_S == walls_s[1] - walls_s[0]
 
 
 def _stated_zone(text: str, in_title: bool = False) -> tzinfo | None:

@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from forecast import stamps
 from forecast.errors import DataError
 from forecast.numbers import is_missing, is_number
 from forecast.sheets import Cell, Row, Sheet
+from forecast.split_dates import with_whole_dates
 
 _MOST_TITLE_ROWS = 200
 _SAMPLE = 40
@@ -14,6 +16,7 @@ _TIME_WORDS = re.compile(r"time|date|day|dat[aou]|zeit|fecha|stamp|epoch|unix|st
 _PERIOD_WORDS = re.compile(
     r"hour|\bh[er]?\b|period|hora|\bora\b|heure|stunde|uur|interval|\bsp\b|godz|hod", re.IGNORECASE
 )
+_RATE_WORDS = re.compile(r"/ ?(h|hr|hour|hora|heure)\b|\bper\b|[mk]w|hourly", re.IGNORECASE)
 _END_WORDS = re.compile(r"\b(end|ends|ending|to|until|till|bis|ende|fin|fine|hasta|tot|he)\b", re.IGNORECASE)
 _UTC_WORDS = re.compile(r"\b(UTC|GMT)\b(?![-+/]| BST)", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|\S{1,8} ?/ ?\S{1,4}|°.|%|mm")
@@ -53,7 +56,9 @@ def words(heading: str) -> str:
 
 def find_layout(sheet: Sheet) -> Layout | None:
     """None where the sheet has no rows of dates and numbers."""
-    if (found := _first_data_row(sheet.rows)) is None:
+    if (found := _first_data_row(sheet.rows)) is None and (joined := with_whole_dates(sheet)):
+        sheet, found = joined, _first_data_row(joined.rows)
+    if found is None:
         return None
     first, dates = found
     title, headings = _headings(sheet.rows[:first], max(len(row.cells) for row in sheet.rows[first : first + _SAMPLE]))
@@ -76,7 +81,7 @@ def find_layout(sheet: Sheet) -> Layout | None:
         ]
         headings, dates = [headings[dates], "hour", "value"], 0
     sample = rows[:: max(len(rows) // _SAMPLE, 1)] + rows[1:3]
-    whens, clock_columns = _time_columns(headings, sample, dates)
+    whens, clock_columns = _time_columns(headings, sample, dates, _counts_periods(rows, dates))
     start, end = _start_and_end(whens)
     others = [column for column in range(len(headings)) if column not in clock_columns]
     values = [column for column in others if _holds_numbers(rows, column, headings[column])]
@@ -161,7 +166,15 @@ def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tup
     return rows, notices
 
 
-def _time_columns(headings: list[str], sample: list[Row], dates: int) -> tuple[list[When], set[int]]:
+def _counts_periods(rows: list[Row], dates: int) -> bool:
+    """Whether the column after the dates counts through most of a day, whatever its heading."""
+    counts = [(row.cell(dates), stamps.numbered(row.cell(dates + 1)) or 0) for row in rows[: 5 * _SAMPLE]]
+    steps = [abs(later - count) == 1 for (day, count), (next_day, later) in pairwise(counts) if day == next_day]
+    is_day = (span := stamps.dated(rows[0].cell(dates), True)) and span[0].second is None
+    return bool(is_day) and max(count for _, count in counts) >= 23 and sum(steps) > 0.9 * len(steps)
+
+
+def _time_columns(headings: list[str], sample: list[Row], dates: int, counts: bool) -> tuple[list[When], set[int]]:
     """Every way that the table gives a time, and all the columns that those use."""
     whens: list[When] = []
     days, used = [], set()
@@ -177,9 +190,7 @@ def _time_columns(headings: list[str], sample: list[Row], dates: int) -> tuple[l
                 days.append(column)
         elif cells and all(map(stamps.timed, cells)) and (isinstance(cells[0], str) or _TIME_WORDS.search(heading)):
             clocks.append(column)
-        elif (
-            cells and _PERIOD_WORDS.search(words(heading)) and all(stamps.numbered(cell) is not None for cell in cells)
-        ):
+        elif (counts and column == dates + 1) or _numbers_periods(words(heading), cells):
             periods.append(column)
         else:
             continue
@@ -196,6 +207,12 @@ def _time_columns(headings: list[str], sample: list[Row], dates: int) -> tuple[l
         if before:
             whens.append(When(before[-1], column, f"{headings[before[-1]]} {headings[column]}"))
     return whens or [When(day, None, headings[day]) for day in days], used
+
+
+def _numbers_periods(heading: str, cells: list[Cell]) -> bool:
+    """A flow in m3/h may be in whole numbers too."""
+    is_named = _PERIOD_WORDS.search(heading) and not _RATE_WORDS.search(heading)
+    return bool(is_named and cells) and all(stamps.numbered(cell) is not None for cell in cells)
 
 
 def _start_and_end(whens: list[When]) -> tuple[When, When | None]:

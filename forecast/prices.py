@@ -13,7 +13,7 @@ from forecast.table import Heading, read_table
 
 PriceRow = tuple[datetime, datetime, float]
 _PER_ENERGY = re.compile(
-    r"(?P<money>[^\W\d_]+|[^\w\s])?\.?(?: ?/ ?| per | pro | par | )(?P<energy>[mk]) ?wh\b", re.IGNORECASE
+    r"(?P<money>[^\W\d_]+|[^\w\s])?\.?(?: ?/ ?| per | pro | par | )(?P<energy>[mk]) ?w[-·.]?h[re]?\b", re.IGNORECASE
 )
 _MINOR = re.compile(
     r"p|pence|penny|c|ct|cts|cents?|¢|eurocents?|(eur|€)c|c€|[øöo]re|snt|gr|rp|rappen|centimes?|paise", re.IGNORECASE

@@ -40,7 +40,7 @@ _TIME = re.compile(
 _ZONE = re.compile(
     r" ?\(?(?:(?:UTC|GMT)?(?P<offset>[-+]\d\d?(?::?\d\d)?)(?![\d:])|(?P<name>Z|UTC|[A-Z]{1,3}[TZ])\b)\)?"
 )
-_BETWEEN_DATE_AND_TIME = re.compile(r"T|_|,? (?:at )?|:|")
+_BETWEEN_DATE_AND_TIME = re.compile(r"T|_|,? (?:(?:at|um|om|à|klo?\.?) )?|:|")
 _DASH = re.compile(r" ?(?:[-–—/]|to|bis) ?")
 _NUMBERED = re.compile(
     r"(?:(?:h|he|hour|hora|ora|stunde|sp|period) ?)?0*(?P<number>\d{1,3})(?P<repeat>[ab*])?", re.IGNORECASE

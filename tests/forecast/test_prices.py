@@ -15,6 +15,7 @@ from forecast import sheets
 from forecast.errors import DataError
 from forecast.options import ReadOptions
 from forecast.prices import read_price_file
+from forecast.table import read_table
 
 ROME = ZoneInfo("Europe/Rome")
 SPRING, AUTUMN = datetime(2027, 3, 26, 23, tzinfo=UTC), datetime(2027, 10, 29, 22, tzinfo=UTC)
@@ -57,6 +58,10 @@ TIMES = {
     "date, from and to": (["Date", "From", "To"], lambda a, b: [f"{a:%Y/%m/%d}", f"{a:%H:%M}", f"{b:%H:%M}"]),
     "date and hours": (["Date", "Hours"], lambda a, b: [f"{a:%d-%m-%Y}", f"{a:%H:%M}-{b:%H:%M}"]),
     "numbered periods": (["Data", "Period"], lambda a, b: [f"{a:%Y%m%d}", period(a, b)]),
+    "periods under an unknown word": (["Dato", "Nr"], lambda a, b: [f"{a:%Y/%m/%d}", period(a, b)]),
+    "a column for each part": (["Day", "Month", "Year", "Hour"], lambda a, b: [a.day, a.month, a.year, period(a, b)]),
+    "columns down to the minute": (["YEAR", "MO", "DY", "HR", "Min"], lambda a, b: a.timetuple()[:5]),
+    "a word before the time": (["Aika"], lambda a, b: [f"{a.day}.{a.month}.{a.year} klo {a.hour}.{a:%M}"]),
     "UTC beside local time": (
         ["HourDK", "HourUTC"],
         lambda a, b: [f"{a:%Y-%m-%d %H:%M}", f"{a.astimezone(UTC):%Y-%m-%d %H:%M}"],
@@ -140,6 +145,36 @@ def test_a_row_for_each_day_and_a_column_for_each_hour(read):
         "2027-01-15T01:00:00+01:00",
         0.001,
     )
+
+
+def test_parts_of_a_date_with_no_headings(read):
+    text = "Prices;\n" + "".join(f"2027;01;14;{hour};{hour}.5;7;\n" for hour in range(1, 25)) + "*\n"
+    rows = read(text, column="column 5", unit="EUR/MWh")
+    assert (len(rows), rows[1][0].astimezone(ROME).isoformat(), rows[1][2]) == (24, "2027-01-14T01:00:00+01:00", 0.0025)
+
+
+@pytest.mark.parametrize("unit", ["$/MWHr", "EUR/MWhe", "EUR/MW·h", "EUR per MW-h"])
+def test_spellings_of_a_megawatt_hour(read, unit):
+    assert read(f"time,Price ({unit})\n2027-01-14 00:00,50\n2027-01-14 01:00,60\n")[0][2] == 0.05
+
+
+@pytest.mark.parametrize("heading", ["Flow (m3/h)", "Hourly use", "Litres per hour"])
+def test_whole_numbers_of_a_rate_are_not_taken_for_periods(tmp_path, heading):
+    (tmp_path / "flows.csv").write_text(f"time,{heading}\n2027-01-14 00:00,50\n2027-01-14 01:00,60\n")
+    (column,) = read_table(tmp_path / "flows.csv", ReadOptions("UTC")).columns
+    assert (column.name, column.values.tolist()) == (heading, [50, 60])
+
+
+def test_times_that_look_like_ends_get_a_notice(tmp_path):
+    path, hours = tmp_path / "prices.csv", [f"2027-01-14 {hour:02}:00,5\n" for hour in range(24)]
+
+    def notices(lines, **options):
+        path.write_text("time,EUR/MWh\n" + "".join(lines))
+        return read_price_file(path, ReadOptions("UTC", **options), None, None).notices
+
+    shifted = [*hours[1:], "2027-01-15 00:00,5\n"]
+    assert "--stamps end" in notices(shifted)[0]
+    assert not notices(hours) and not notices(shifted, stamps="end") and not notices(shifted, stamps="start")
 
 
 AREAS = "time,area,price_eur_mwh,volume MWh\n" + "".join(
