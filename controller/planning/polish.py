@@ -20,7 +20,7 @@ _LEAST_CLEARANCE_M, _MOST_CLEARANCE_M = 5e-4, 0.03
 _LENIENCE = 0.3
 _MOST_MENDS = 4
 _MOST_RESCUES = 6
-_MOST_NUDGES = 4
+_MOST_NUDGES = 6
 _MOST_ROUNDS = 40
 
 
@@ -106,8 +106,8 @@ class Polisher:
         self._clearance_m = min(max(self._clearance_m * factor, _LEAST_CLEARANCE_M), _MOST_CLEARANCE_M / 4)
 
     def _get_through(self, trial: Candidate) -> None:
-        """EPANET now and then halts at a switch, for want of a few trials. A minute's difference gets it through."""
-        problem = self.layout.problem
+        """EPANET now and then halts at a switch, for want of a few trials. Moving the switch gets it through."""
+        problem, nudge_s = self.layout.problem, self.layout.problem.switch_grid_s
         for _ in range(_MOST_NUDGES):
             if trial.halt_s is None or (False, *trial.verdict.rank) > (self.evaluator.best or trial).rank:
                 break
@@ -117,9 +117,11 @@ class Polisher:
                 break
             index = max(past, key=lambda index: (times_s[index], self.dice.random()))
             # Mostly towards more pumping, as levels are mostly held at a floor.
-            way = (-1 if switches[index].after else 1) * (1 if self.dice.random() < 0.8 else -1)
-            times_s[index] += way * problem.switch_grid_s
-            trial = self.evaluator.evaluate(moved(problem, trial.schedule, switches, times_s))
+            is_more = nudge_s > problem.switch_grid_s or self.dice.random() < 0.8
+            times_s[index] = max(times_s[index] + (-nudge_s if is_more == (switches[index].after > 0) else nudge_s), 0)
+            halt_s, trial = trial.halt_s, self.evaluator.evaluate(moved(problem, trial.schedule, switches, times_s))
+            is_same_halt = trial.halt_s is not None and abs(trial.halt_s - halt_s) <= nudge_s
+            nudge_s = 5 * nudge_s if is_same_halt else problem.switch_grid_s
 
     def _stepped(
         self, start: Candidate, trust_s: int, clearance_m: float, mending: bool = False, with_speeds: bool = False

@@ -75,10 +75,9 @@ class Search:
             if not varied:
                 self._polisher.rescue(self._current)
             tanks = problem.network.tanks.values()
-            self._rounded(
-                np.array([(problem.start_level_m(tank.id) + tank.min_m + tank.range_m / 2) / 2 for tank in tanks]),
-                self._dice if varied else None,
-            )
+            levels_m = [(problem.start_level_m(tank.id) + tank.min_m + tank.range_m / 2) / 2 for tank in tanks]
+            if "rounding" not in self._without:
+                self._rounded(np.array(levels_m), self._dice if varied else None)
         self._current = self.best
 
     def settle(self) -> None:
@@ -90,7 +89,7 @@ class Search:
             self._solve_near()
             if self.best is not self._current or not before.violations:
                 self._current = self.best
-                self._round_again()
+                self._rounded(self._current, self._dice)
             now = self.best.verdict
             if before.merit - now.merit > 10 * _WORTHWHILE * max(abs(before.objective), 10 * now.penalty):
                 continue
@@ -100,11 +99,7 @@ class Search:
 
     def explore(self, exchange: Callable[[], None]) -> None:
         """Shares the time among the stages, favouring those that find something, until `OutOfTime` is raised."""
-        stages = {
-            "rounding": _Stage(self._round_again, 0.6),
-            "milp": _Stage(self._solve_near, 1),
-            "kicks": _Stage(self._kick, 1),
-        }
+        stages = {"milp": _Stage(self._solve_near, 1), "kicks": _Stage(self._kick, 0.7)}
         if self._effects.is_huge:
             stages = {"polish": _Stage(lambda: self._improved(self._current), 5), **stages}
         if suits_beam(self._layout):
@@ -180,9 +175,6 @@ class Search:
             return None
         self._relaxation = relaxation
         return self._tried(within_limits(self._layout, relaxation.rungs, dice))
-
-    def _round_again(self) -> Candidate | None:
-        return self._rounded(self._current, self._dice)
 
     def _solve_near(self) -> Candidate | None:
         model = self._model(self._current)

@@ -1,4 +1,6 @@
+import math
 import random
+from contextlib import closing
 from dataclasses import replace
 from itertools import pairwise
 
@@ -7,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.network.reader import read_network
 from controller.network.series import Series
 from controller.planning.effects import Effects
 from controller.planning.evaluation import Evaluator
@@ -14,9 +17,11 @@ from controller.planning.judge import Judge
 from controller.planning.kicks import kicked
 from controller.planning.layout import lay_out
 from controller.planning.local import LocalModel
+from controller.planning.polish import Polisher
 from controller.planning.posing import Flags, file_problem, with_flags
 from controller.planning.problem import Forced, LinkHistory, LinkLimits
 from controller.planning.runs import joined, schedule_of, within_limits
+from controller.planning.seeds import own_controls
 from controller.planning.sharing import share_out
 from controller.planning.shifting import shifting
 from controller.planning.switching import link_violations, switching_violations
@@ -121,3 +126,14 @@ def test_the_local_model_predicts_what_a_small_move_costs_in_epanet():
     for lever in real:
         moved = evaluator.evaluate(moves.applied(np.eye(len(costs))[lever] * 5 / 60))
         assert moved.verdict.cost - start.verdict.cost == pytest.approx(costs[lever] * 5 / 60, rel=0.05, abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_switch_at_which_epanet_halts_is_moved_until_it_gets_through(shared, seed):
+    flags = Flags(max_starts=3, hydraulic_step_minutes=5, schedule_links=("v1E",))
+    layout = lay_out(file_problem(read_network(shared / "data/networks/richmond_standard.inp"), flags))
+    judge = Judge(layout.problem)
+    with closing(Evaluator(judge, math.inf, lambda _: None)) as evaluator, closing(Effects(judge)) as effects:
+        halting = evaluator.evaluate(own_controls(layout, math.inf))
+        Polisher(layout, effects, evaluator, random.Random(seed)).mend(halting)
+    assert halting.halt_s is not None and evaluator.best.halt_s is None
