@@ -21,7 +21,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from benchmarks.annealing import anneal
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, Case
 from controller.network.reader import read_network
 from controller.network.simulator import Simulator
 from controller.planning.plan import Effort
@@ -30,6 +30,8 @@ from controller.planning.posing import Flags, file_problem
 
 CORES = 2
 STAGES = ("", "beam", "milp", "rounding", "kicks", "polish")
+ABLATION = CASES | {"net3": Case("Net3.inp", Flags(max_starts=2), 5, math.nan)}
+SECONDS_A_CELL = 20  # a shorter case is run with several seeds
 FINE = "--max-starts 3 --cyclic --hydraulic-step 5"
 SCALE = {
     "speeds": ("van_zyl.inp", f"{FINE} --variable-speed 0.7", 10),
@@ -110,14 +112,15 @@ def cases(folder, names, pool):
 
 
 def cost_without(problem, seconds, stage):
-    found = plan(problem, Effort(seconds), without=[stage])
-    return found.cost if found.feasible else math.inf
+    seeds = range(max(SECONDS_A_CELL // seconds, 1))
+    plans = [plan(problem, Effort(seconds, seed=seed), without=[stage]) for seed in seeds]
+    return np.mean([(found.cost or found.energy_kwh) if found.feasible else math.inf for found in plans])
 
 
 def ablation(folder, names, pool):
     row("Case", "All stages", *(f"No {stage}" for stage in STAGES[1:]))
-    for name in names or CASES:
-        case = CASES[name]
+    for name in names or ABLATION:
+        case = ABLATION[name]
         problem = file_problem(read_network(folder / case.network), case.flags)
         whole, *costs = pool.map(cost_without, [problem] * len(STAGES), [case.seconds] * len(STAGES), STAGES)
         row(name, money(whole), *(f"{cost / whole - 1:+.2%}" if math.isfinite(cost) else "none" for cost in costs))

@@ -142,7 +142,7 @@ def test_the_json_rows(inp):
         "--no-grouping",
         "--fixed-start",
         "--time-limit",
-        20,
+        10,
         "--json",
     )
     assert finished.returncode == 0, finished.stderr

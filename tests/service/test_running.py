@@ -208,7 +208,8 @@ def test_a_stored_plan_is_solved_again_from_its_stored_inputs(town, gateway, tmp
     )
     assert {key: shown[key] for key in plan} == plan
     assert again["start_levels"] == shown["start_levels"]
-    assert again["energy_kwh"] < 2 * plan["energy_kwh"] + 1
+    # Timed searches differ in their schedules. All three pumps draw 33 kW; in the changed file, one alone draws 42.
+    assert 0 < again["peak_kw"] < 36
 
 
 def test_it_runs_on_the_embedded_broker_too(tmp_path):
