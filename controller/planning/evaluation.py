@@ -34,6 +34,10 @@ class Candidate:
     def rank(self) -> tuple[bool, bool, float]:
         return self.halt_s is not None, *self.verdict.rank
 
+    @property
+    def fails_supply(self) -> bool:
+        return any(found.limit in ("hydraulics", "tank_empty", "min_pressure") for found in self.verdict.violations)
+
     def levels_at(self, times_s: Ints | Floats) -> Floats:
         columns = [np.interp(times_s, self.trace.times_s, levels_m) for levels_m in self.trace.levels_m.T]
         return np.array(columns).reshape(len(columns), len(times_s)).T
@@ -54,6 +58,7 @@ class Evaluator:
         self.exact = Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m)
         self._band_m = judge.physical_band_m
         self.best: Candidate | None = None
+        self._best_supplying: Candidate | None = None
         self._replay_s = 0.0  # processor time of the quickest whole replay
 
     @cached_property
@@ -105,7 +110,14 @@ class Evaluator:
         if self.best is None or candidate.rank < self.best.rank:
             self.best = candidate
             self._on_better(candidate)
+        if candidate.is_exact and not candidate.fails_supply:
+            self._best_supplying = best_of(self._best_supplying or candidate, candidate)
         return candidate
+
+    def prefer_supply(self) -> None:
+        """A tank that only just empties is a good place to search from, but a worse answer than one that ends low."""
+        if self.best and self.best.fails_supply and self._best_supplying:
+            self.best = self._best_supplying
 
     def exact_trace(self, candidate: Candidate, seconds: float) -> Trace:
         """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in and shows the breach."""

@@ -59,6 +59,7 @@ def plan(
         with evaluator.overtime(_OVERTIME_S):
             team.exchange(evaluator)
             search.make_safe()
+        evaluator.prefer_supply()
         evaluator.deadline = began + effort.time_limit_s
         model_cost, model_bound = search.model_view()
         trace = evaluator.exact_trace(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)

@@ -120,16 +120,11 @@ class Search:
 
     def make_safe(self) -> None:
         """However short the time was, the answer must be no worse for supply than level control."""
-        if self._is_grave():
+        if self.best.fails_supply:
             rungs = rungs_of(self._layout, level_rules(self._layout, self._effects))
             self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
-            if self._is_grave():
+            if self.best.fails_supply:
                 self._evaluator.evaluate(schedule_of(self._layout, rungs))
-
-    def _is_grave(self) -> bool:
-        return any(
-            found.limit in ("hydraulics", "tank_empty", "min_pressure") for found in self.best.verdict.violations
-        )
 
     def model_view(self) -> tuple[float | None, float | None]:
         """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""

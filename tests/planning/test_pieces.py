@@ -137,3 +137,15 @@ def test_a_switch_at_which_epanet_halts_is_moved_until_it_gets_through(shared, s
         halting = evaluator.evaluate(own_controls(layout, math.inf))
         Polisher(layout, effects, evaluator, random.Random(seed)).mend(halting)
     assert halting.halt_s is not None and evaluator.best.halt_s is None
+
+
+def test_a_schedule_that_only_ends_low_is_preferred_to_a_lighter_penalty_that_empties_a_tank():
+    judge = Judge(PROBLEM)
+    judge.weights = replace(judge.weights, tank_empty=0 * judge.weights.tank_empty, tank_end=0 * judge.weights.tank_end)
+    with closing(Evaluator(judge, math.inf, lambda _: None)) as evaluator:
+        idle = evaluator.evaluate(dict.fromkeys("ABC", hours((0, 0))))
+        ends_low = evaluator.evaluate(dict.fromkeys("ABC", hours((0, 1), (17, 0))))
+        assert {found.limit for found in ends_low.verdict.violations} == {"tank_end"}
+        assert evaluator.best is idle and idle.fails_supply
+        evaluator.prefer_supply()
+    assert evaluator.best is ends_low
