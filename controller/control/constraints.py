@@ -30,7 +30,7 @@ def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) 
     for override in state.orders.pending(utc(now_s)):
         from_s = max(whole_minute_s(override.start.timestamp()) - start_s, 0) if override.booked else 0
         until_s = min(60 * math.ceil(override.until.timestamp() / 60) - start_s, horizon_s)
-        if from_s < until_s:
+        if override.link == link and from_s < until_s:
             windows.append(Forced(from_s, until_s, override.setting))
     if tracker.is_stuck:
         windows.append(Forced(0, horizon_s, tracker.setting or 0.0))
