@@ -25,6 +25,7 @@ from controller.site.settings import Mode
 
 Input = (
     inputs.Level
+    | inputs.Switches
     | inputs.LinkState
     | inputs.MeteredFlow
     | inputs.DemandForecast

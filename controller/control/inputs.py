@@ -14,6 +14,18 @@ class Level:
     level_m: float  # as it came: the core judges whether to believe it
     time: datetime | None = None  # of measurement; None for just now
     retained: bool = False  # the broker kept it, so without a time its age is unknown
+    fault: str | None = None  # why the signal's decoder found it invalid
+
+
+@dataclass(frozen=True)
+class Switches:
+    """A tank's float switches, which are independent of its transmitter. What is None keeps its last value."""
+
+    tank: str
+    low: bool | None = None  # the level is below the low switch
+    high: bool | None = None  # the level is above the high switch
+    time: datetime | None = None
+    retained: bool = False
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,8 @@ class Conditions:
     demands: tuple[Demand, ...] = ()  # of two that name a junction, the later has it and the earlier gets the rest
     flow_factors: Mapping[str, float] = field(default_factory=dict)  # by pump: its flow at any head, against its curve
     link_open: Mapping[str, bool] = field(default_factory=dict)  # start states of links that keep their own controls
+    # By tank: the spans [from, until), in seconds from the start, in which it is out of service and takes no flow.
+    isolated: Mapping[str, tuple[tuple[int, int], ...]] = field(default_factory=dict)
 
 
 def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDArray[np.int64]:

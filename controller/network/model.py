@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 Curve = tuple[tuple[float, float], ...]
+_DRAWING_SECTIONS = ("[TITLE", "[COORD", "[VERTICES", "[LABELS", "[BACKDROP", "[TAGS")
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,18 @@ class Network:
     @cached_property
     def digest(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()
+
+    @cached_property
+    def hydraulic_digest(self) -> str:
+        """A digest that comments, spacing, the title and the map do not change."""
+        rows, is_drawing = [], False
+        for line in self.text.splitlines():
+            words = line.partition(";")[0].split()
+            if words and words[0].startswith("["):
+                is_drawing = words[0].upper().startswith(_DRAWING_SECTIONS)
+            if words and not is_drawing:
+                rows.append(" ".join(words))
+        return hashlib.sha256("\n".join(rows).encode()).hexdigest()
 
     @cached_property
     def links(self) -> Mapping[str, Link]:

@@ -27,6 +27,14 @@ class LinkHistory:
 
 
 @dataclass(frozen=True)
+class SuctionLimit:
+    """A pump may not run while this tank is below this level."""
+
+    tank: str
+    level_m: float
+
+
+@dataclass(frozen=True)
 class LinkLimits:
     """For one scheduled pump, pipe or valve."""
 
@@ -37,6 +45,7 @@ class LinkLimits:
     min_speed: float = 1.0  # below 1 for a variable-speed pump
     forced: tuple[Forced, ...] = ()  # of two that overlap, the later wins
     history: LinkHistory | None = None  # without one, the first setting is free and is no start
+    suction: SuctionLimit | None = None
 
 
 @dataclass(frozen=True)

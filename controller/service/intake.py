@@ -22,7 +22,7 @@ _BUSY_S = 0.05  # the longest that telemetry keeps the loop from orders and comm
 _COMPLAINTS_PER_MINUTE = 30
 _KEEP_CHANGED = timedelta(seconds=1)
 _KEEP_UNCHANGED = timedelta(minutes=1)
-_FLAGS = ("on", "available")
+_FLAGS = ("on", "available", "low", "high")
 
 
 class Intake:

@@ -94,7 +94,8 @@ class Survey:
             if (asset, signal) not in self._signals:
                 if signal == "available":  # assumed where a state leaves it out
                     continue
-                self._signals[asset, signal] = SignalReport(self._site.kind(asset), asset, signal, topic)
+                kind = "tank" if isinstance(measurement, inputs.Switches) else self._site.kind(asset)
+                self._signals[asset, signal] = SignalReport(kind, asset, signal, topic)
             report = self._signals[asset, signal]
             if report.note == _UNDATED:
                 report.note = ""
@@ -104,6 +105,8 @@ class Survey:
             report.value = value if math.isfinite(value) else None
 
     def _doubt_value(self, report: SignalReport, value: float, measurement: Measurement) -> str:
+        if isinstance(measurement, inputs.Level) and measurement.fault:
+            return f"It is invalid: {measurement.fault}. Check the sensor."
         if not math.isfinite(value):
             return f"It reads {value}. Check the sensor."
         if report.signal == "level":
@@ -146,7 +149,7 @@ def _expected(site: Site) -> Iterator[SignalReport]:
         yield SignalReport("meter", meter, "meter_flow", topics.meter_flow(meter))
     for mapped in site.signals:
         signal = "meter_flow" if mapped.kind == "meter" else mapped.quantity
-        yield SignalReport(mapped.kind, mapped.asset, signal, mapped.source.topic, required=mapped.kind == "tank")
+        yield SignalReport(mapped.kind, mapped.asset, signal, mapped.source.topic, required=signal == "level")
 
 
 def _doubt_level(tank: Tank, level_m: float, last_m: float | None) -> str:

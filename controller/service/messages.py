@@ -1,7 +1,7 @@
 """The payloads on the broker. The published JSON Schemas come from these models."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -63,6 +63,20 @@ class Reading(Payload):
     @classmethod
     def _bare_number(cls, data: Any) -> Any:
         return data if isinstance(data, dict) else {"value": data}
+
+
+class Switches(Payload):
+    """A tank's float switches, which are independent of its level transmitter. Either may be left out."""
+
+    low: bool | None = Field(None, description="True while the level is below the low switch.")
+    high: bool | None = Field(None, description="True while the level is above the high switch.")
+    time: MeasuredAt = None
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if self.low is None and self.high is None:
+            raise ValueError("should have `low` or `high`, as true or false")
+        return self
 
 
 class LinkState(Payload):

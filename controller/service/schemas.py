@@ -11,6 +11,7 @@ from controller.service import bulletins, messages
 
 _INCOMING: dict[str, Any] = {
     "reading": messages.Reading | float,
+    "switches": messages.Switches,
     "state": messages.LinkState | bool,
     "forecast": messages.DemandForecast,
     "tariff": messages.Prices,

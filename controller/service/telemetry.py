@@ -1,6 +1,7 @@
 """Turns what gateways publish, on our topics or their own, into the core's inputs; and commands into their form."""
 
 import difflib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -16,12 +17,20 @@ from controller.service.parsing import MAX_PAYLOAD_BYTES, load, parse
 from controller.service.topics import Topics, canonical
 from controller.service.words import escaped
 from controller.site.model import Site
-from controller.site.telemetry import MappedSignal
+from controller.site.telemetry import MappedSignal, RawRangeError
 
-Measurement = inputs.Level | inputs.LinkState | inputs.MeteredFlow
+Measurement = inputs.Level | inputs.Switches | inputs.LinkState | inputs.MeteredFlow
 Telemetry = Measurement | inputs.DemandForecast | inputs.Prices
 
-_FILTERS = ("tank/+/level", "pump/+/state", "valve/+/state", "meter/+/flow", "forecast/demand", "tariff")
+_FILTERS = (
+    "tank/+/level",
+    "tank/+/switches",
+    "pump/+/state",
+    "valve/+/state",
+    "meter/+/flow",
+    "forecast/demand",
+    "tariff",
+)
 _STATE_FIELDS = {"on": "on", "available": "available", "speed": "speed", "flow": "flow_lps", "power": "power_kw"}
 _MISSING = object()
 _UNIX_MILLISECONDS_FROM = 1e11  # as seconds, this would be the year 5138
@@ -33,6 +42,7 @@ class Decoder:
         topics = self._topics = Topics(site.prefix)
         readers: dict[str, Callable[[Message], Telemetry]] = {
             **{topics.level(tank): partial(_level, tank) for tank in site.tanks},
+            **{topics.switches(tank): partial(_switches, tank) for tank in site.tanks},
             **{topics.state(site.network, link): partial(self._state, link) for link in site.links},
             **{topics.meter_flow(meter): partial(_flow, meter) for meter in site.flow_meters},
             topics("forecast/demand"): _forecast,
@@ -91,10 +101,17 @@ class Decoder:
             try:
                 value, time = signal.read(raw), _time(document, signal.source.time_field, self._site.zone)
             except (ValueError, OverflowError, OSError) as error:
-                yield InputError(f"{message.topic}: the {signal.quantity} of {signal.kind} {signal.asset}: {error}.")
+                if isinstance(error, RawRangeError) and signal.quantity == "level":
+                    yield inputs.Level(signal.asset, math.nan, None, message.retained, fault=str(error))
+                else:
+                    what = f"the {signal.quantity} of {signal.kind} {signal.asset}"
+                    yield InputError(f"{message.topic}: {what}: {error}.")
                 continue
-            if signal.kind == "tank":
+            if signal.quantity == "level":
                 yield inputs.Level(signal.asset, value, time, message.retained)
+            elif signal.kind == "tank":
+                low, high = (bool(value), None) if signal.quantity == "low" else (None, bool(value))
+                yield inputs.Switches(signal.asset, low, high, time, message.retained)
             elif signal.kind == "meter":
                 yield inputs.MeteredFlow(signal.asset, value, time, message.retained)
             else:
@@ -108,6 +125,10 @@ def signals_in(measurement: Measurement) -> Iterator[tuple[str, str, float]]:
     """The asset, the signal's name and the value, for each signal that it carries."""
     if isinstance(measurement, inputs.Level):
         yield measurement.tank, "level", measurement.level_m
+    elif isinstance(measurement, inputs.Switches):
+        for signal, is_active in (("low", measurement.low), ("high", measurement.high)):
+            if is_active is not None:
+                yield measurement.tank, signal, float(is_active)
     elif isinstance(measurement, inputs.MeteredFlow):
         yield measurement.meter, "meter_flow", measurement.flow_lps
     else:
@@ -128,6 +149,11 @@ def encode_command(site: Site, command: outputs.Command) -> tuple[str, bytes]:
 def _level(tank: str, message: Message) -> inputs.Level:
     reading = parse(messages.Reading, message.topic, message.payload)
     return inputs.Level(tank, reading.value, reading.time, message.retained)
+
+
+def _switches(tank: str, message: Message) -> inputs.Switches:
+    switches = parse(messages.Switches, message.topic, message.payload)
+    return inputs.Switches(tank, switches.low, switches.high, switches.time, message.retained)
 
 
 def _flow(meter: str, message: Message) -> inputs.MeteredFlow:

@@ -37,6 +37,9 @@ class Topics:
     def level(self, tank: str) -> str:
         return self(f"tank/{segment(tank)}/level")
 
+    def switches(self, tank: str) -> str:
+        return self(f"tank/{segment(tank)}/switches")
+
     def meter_flow(self, meter: str) -> str:
         return self(f"meter/{segment(meter)}/flow")
 

@@ -40,6 +40,12 @@ class TankRules(Table):
     deadband: Level | None = setting(
         None, "For a sensor that reports only on change: the change that makes it report.", "5cm"
     )
+    low_switch: Level | None = setting(
+        None, "The level of the low float switch. Unset, it is the reading at which the switch first acts.", "10%"
+    )
+    high_switch: Level | None = setting(
+        None, "The level of the high float switch. Unset, it is the reading at which the switch first acts.", "99%"
+    )
     reserve_window: tuple[ReserveWindow, ...] = setting([], "")
 
 
@@ -47,6 +53,8 @@ class TankSettings(TankRules):
     """One tank, by its id in the network file."""
 
     level: LevelSignal | None = setting(None, "")
+    low: FlagSignal | None = setting(None, "")
+    high: FlagSignal | None = setting(None, "")
 
 
 class LinkRules(Table):
@@ -66,6 +74,9 @@ class PumpRules(LinkRules):
     """Rules for every pump. `[pump.<id>]` overrides them for one."""
 
     min_speed: Number = setting(1, "Below 1, the pump has a drive and may run this slowly.", 0.7, gt=0, le=1)
+    min_suction_level: Level = setting(
+        "5%", "The pump does not run while the tank that it draws on is below this level. `0%` sets no limit."
+    )
     control: Annotated[Literal["scheduled", "local"], BeforeValidator(lower_case)] = setting(
         "scheduled", "`local` leaves the pump to its own controls, which plans take from the network file."
     )
@@ -74,6 +85,9 @@ class PumpRules(LinkRules):
 class PumpSettings(PumpRules):
     """One pump, by its id in the network file."""
 
+    suction_tank: str | None = setting(
+        None, "The tank that `min_suction_level` applies to. Unset, it is found from the network.", "T1"
+    )
     on: FlagSignal | None = setting(None, "")
     available: FlagSignal | None = setting(None, "")
     speed: SpeedSignal | None = setting(None, "")

@@ -31,6 +31,9 @@ def _unknown_ids(site: Site) -> Iterator[Fault]:
     yield from absent(("valve",), settings.valve, "valve or pipe", {**network.valves, **network.pipes})
     yield from absent(("source",), settings.source, "reservoir", network.reservoirs)
     yield from absent(("pressure", "nodes_m"), settings.pressure.nodes_m, "junction", network.junctions)
+    for name, pump in settings.pump.items():
+        if pump.suction_tank is not None:
+            yield from absent(("pump", name, "suction_tank"), [pump.suction_tank], "tank", network.tanks)
     for index, group in enumerate(settings.exclusive):
         yield from absent(("exclusive", index, "pumps"), group.pumps, "scheduled pump or valve", site.scheduled)
     for name, power_meter in settings.power_meter.items():

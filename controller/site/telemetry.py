@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, field_validator, model_validator
 from controller.network.model import Tank
 from controller.site.values import METRES_IN, Names, Number, Table, Topic, lower_case, setting, suggestion
 
-Quantity = Literal["level", "on", "available", "speed", "flow", "power"]
+Quantity = Literal["level", "low", "high", "on", "available", "speed", "flow", "power"]
 
 _US_GALLON_L, _IMPERIAL_GALLON_L = 3.785411784, 4.54609
 _TO_OWN_UNIT: Mapping[str, Mapping[str, float]] = {
@@ -60,6 +60,25 @@ class NumberSignal(Signal):
     unit: str
     scale: Number = setting(1, "Multiplies the raw value.")
     offset: Number = setting(0, "Is added after the scale.")
+    raw_range: tuple[Number, Number] | None = setting(
+        None,
+        "The lowest and highest valid raw values. Any other is a fault, as 0 is from a gauge with no echo.",
+        [4, 20],
+    )
+
+    @field_validator("raw_range", mode="before")
+    @classmethod
+    def _two_numbers(cls, bounds: object) -> object:
+        if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
+            raise ValueError("give the lowest and the highest value, such as [4, 20]")
+        return bounds
+
+    @field_validator("raw_range")
+    @classmethod
+    def _rising(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and bounds[0] >= bounds[1]:
+            raise ValueError("give the lowest value first, and then a higher one")
+        return bounds
 
     @field_validator("unit")
     @classmethod
@@ -184,6 +203,10 @@ class CommandRoute(Table):
         return Template(self.payload).substitute(fields)
 
 
+class RawRangeError(ValueError):
+    """A raw value that the site file declares invalid."""
+
+
 @dataclass(frozen=True)
 class MappedSignal:
     """One signal with its unit resolved: in the product's own units it is raw × gain + shift."""
@@ -203,9 +226,13 @@ class MappedSignal:
                 raise ValueError(f"expected one of {', '.join(known)}, not {word[:40]!r}")
             return (word in self.source.true_values) != self.source.invert
         try:
-            return float(str(raw)) * self.gain + self.shift
+            number = float(str(raw))
         except ValueError:
             raise ValueError(f"expected a number, not {str(raw)[:40]!r}") from None
+        bounds = self.source.raw_range if isinstance(self.source, NumberSignal) else None
+        if bounds and not bounds[0] <= number <= bounds[1]:
+            raise RawRangeError(f"its raw value of {number:g} is outside raw_range, {bounds[0]:g} to {bounds[1]:g}")
+        return number * self.gain + self.shift
 
 
 def conversion(signal: Signal, quantity: Quantity, tank: Tank | None = None) -> tuple[float, float]:

@@ -39,6 +39,12 @@ class Request:
     holidays: frozenset[date] = frozenset()
     weather: Mapping[str, tuple[tuple[datetime, float], ...]] = field(default_factory=dict)  # past and to come
     reaction_s: int = 7200  # the reserve covers the demand's error over this time; 0 for no extra reserve
+    # By tank: since when its level readings are now known to have been wrong. What they taught is taken back.
+    retracted: Mapping[str, datetime] = field(default_factory=dict)
+    # By tank: when its reading stepped to a new datum, as at a recalibration. No water moved in the step.
+    steps: Mapping[str, tuple[datetime, ...]] = field(default_factory=dict)
+    # By tank: the spans, past and to come, in which it is out of service. It takes no flow and has no readings.
+    isolated: Mapping[str, tuple[tuple[datetime, datetime], ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -80,3 +86,4 @@ class Estimate:
     bursts: tuple[Burst, ...]  # all that are still open
     notices: tuple[str, ...]
     learnt: Learnt
+    own_demands: tuple[Demand, ...] = ()  # as `demands`, but with no forecast from outside laid over them
