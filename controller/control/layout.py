@@ -1,14 +1,15 @@
 """Which links move which tanks, and the levels at which the core acts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from controller.network.conditions import DAY_S, Conditions
 from controller.network.probe import Probe
 from controller.network.series import Floats
-from controller.network.zones import gravity_fed_tanks, stations, tanks_drawn_by, tanks_fed_by
+from controller.network.zones import districts, gravity_fed_tanks, stations, tanks_drawn_by, tanks_fed_by
+from controller.planning.problem import SuctionLimit
 from controller.site.model import Site
 
 TRICKLE_LPS = 1e-3
@@ -24,6 +25,7 @@ class Layout:
     top_m: Mapping[str, float | None]  # by tank; None where it may fill
     fastest_mps: Mapping[str, float]  # by tank: the quickest change of level that the model shows
     pumped_customers: tuple[str, ...]  # those that have pressure only while some link runs
+    suction: Mapping[str, SuctionLimit] = field(default_factory=dict)  # by pump, for those that draw on a tank
 
     def fillers(self, tank: str) -> list[str]:
         return [link for link, tanks in self.fills.items() if tank in tanks]
@@ -56,7 +58,24 @@ def survey(site: Site) -> Layout:
         },
         fastest_mps={name: fastest_lps[i] / 1000 / network.tanks[name].area_m2 for i, name in enumerate(tanks)},
         pumped_customers=_pumped_customers(site),
+        suction=_suction_limits(site, draws, upstream),
     )
+
+
+def _suction_limits(
+    site: Site, draws: Mapping[str, tuple[str, ...]], upstream: Mapping[str, tuple[str, ...]]
+) -> dict[str, SuctionLimit]:
+    """A pump's suction tank is the one that it lowers most, unless a reservoir feeds its suction side as well."""
+    network, district, limits = site.network, districts(site.network), {}
+    sourced = {district[reservoir] for reservoir in network.reservoirs}
+    for name, rules in site.pumps.items():
+        inlet = network.pumps[name].start
+        found = [tank for tank in draws[name] if tank in upstream[name] and district[inlet] not in sourced]
+        if tank := rules.suction_tank or (inlet if inlet in network.tanks else next(iter(found), None)):
+            level_m = rules.min_suction_level.level_m(network.tanks[tank])
+            if level_m > network.tanks[tank].min_m:
+                limits[name] = SuctionLimit(tank, level_m)
+    return limits
 
 
 def _pumped_customers(site: Site) -> tuple[str, ...]:

@@ -88,6 +88,7 @@ def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) 
         min_speed=site.pumps[name].min_speed if name in site.pumps else 1.0,
         forced=request.forced.get(name, ()),
         history=replace(history, run_hours=0.0) if history and not site.settings.control.even_wear else history,
+        suction=request.layout.suction.get(name),
     )
 
 
