@@ -52,6 +52,14 @@ class Conditions:
     # By tank: the spans [from, until), in seconds from the start, in which it is out of service and takes no flow.
     isolated: Mapping[str, tuple[tuple[int, int], ...]] = field(default_factory=dict)
 
+    def is_isolated(self, tank: str, time_s: float) -> bool:
+        return any(from_s <= time_s < until_s for from_s, until_s in self.isolated.get(tank, ()))
+
+    @property
+    def isolation_edges_s(self) -> set[int]:
+        """The times at which a tank leaves or returns to service."""
+        return {edge_s for spans in self.isolated.values() for span in spans for edge_s in span}
+
 
 def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDArray[np.int64]:
     """The times at which a pattern may change, from the last at or before the start to one past the horizon."""

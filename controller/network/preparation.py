@@ -50,7 +50,7 @@ def prepare(project: Project, conditions: Conditions) -> None:
 def add_pattern(project: Project, factors: Floats) -> int:
     api = project.api
     index: int = api.getcount(Code.EN_PATCOUNT) + 1
-    api.addpattern(_free_id(index, project.network.text))
+    api.addpattern(free_id(index, project.network.text))
     api.setpattern(index, factors.tolist(), len(factors))
     return index
 
@@ -58,12 +58,12 @@ def add_pattern(project: Project, factors: Floats) -> int:
 def add_curve(project: Project, points: Curve) -> int:
     api = project.api
     index: int = api.getcount(Code.EN_CURVECOUNT) + 1
-    api.addcurve(_free_id(index, project.network.text))
+    api.addcurve(free_id(index, project.network.text))
     api.setcurve(index, [x for x, _ in points], [y for _, y in points], len(points))
     return index
 
 
-def _free_id(index: int, text: str) -> str:
+def free_id(index: int, text: str) -> str:
     name = f"pumphouse{index}"
     while name in text:
         name += "_"

@@ -75,6 +75,7 @@ class Probe(Rig):
         epanet.EN_settimeparam(self._handle, Code.EN_HTIME, int(time_s))
         self.set_levels(levels_m)
         self.set_links(settings)
+        self.set_isolation(time_s)
         self.set_ruled(self._first_ruled if ruled is None else ruled)
         code: int = epanet.EN_runH(self._handle)[0]
         return code < FIRST_ERROR and code != _UNBALANCED

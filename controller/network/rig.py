@@ -10,6 +10,7 @@ import numpy as np
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import Conditions
+from controller.network.isolation import add_isolating_controls, add_isolating_pipe
 from controller.network.model import Network
 from controller.network.preparation import prepare, ruled_links, stretch_tank
 from controller.network.project import Project
@@ -48,15 +49,16 @@ class Rig:
             # One step that is slow to converge must not cost a live site its plan.
             project.api.setoption(Code.EN_UNBALANCED, max(project.api.getoption(Code.EN_UNBALANCED), _EXTRA_TRIALS))
         self._handle = project.handle
-        self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
+        self._isolating = {
+            tank: add_isolating_pipe(project, tank) for tank, spans in conditions.isolated.items() if spans
+        }
+        add_isolating_controls(project, conditions, self._isolating.items())
         self._pumps = [project.link(pump) for pump in network.pumps]
-        self._reservoirs = [project.node(reservoir) for reservoir in network.reservoirs]
         self._scheduled = [(project.link(link), link in network.pumps) for link in self.scheduled]
         self._ruled = [(project.link(link), link in network.pumps, link in network.valves) for link in self.ruled]
         self.pressure_nodes = list(min_pressure_m or {})
-        self._pressure_floors = [(project.node(node), floor) for node, floor in (min_pressure_m or {}).items()]
-        self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
-        self._floors_m = np.array([floor for _, floor in self._pressure_floors])
+        self._floors_m = np.array(list((min_pressure_m or {}).values()), dtype=float)
+        self._find_nodes()
         self._reads_all_pressures = len(self._floors_m) > max(len(network.junctions) / _FEW_NODES, 2 * _FEW_NODES)
         self._drops_m = [0.0 if topless is None else max(4 * tank.range_m, 10.0) for tank in network.tanks.values()]
         if topless is not None:
@@ -65,6 +67,15 @@ class Rig:
         self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
         if conditions.levels_m or topless is not None:
             self.set_levels(self.start_levels_m)
+
+    def _find_nodes(self) -> None:
+        """Looks up the nodes' indices, which change when a junction is added."""
+        project, network = self.project, self.network
+        self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
+        self._reservoirs = [project.node(reservoir) for reservoir in network.reservoirs]
+        self._pressure_floors = list(zip(map(project.node, self.pressure_nodes), self._floors_m.tolist(), strict=True))
+        self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
+        self.__dict__.pop("_level_ranges", None)
 
     @cached_property
     def _level_ranges(self) -> list[tuple[int, float, float, float]]:
@@ -95,6 +106,11 @@ class Rig:
         handle = self._handle
         for (link, is_pump), setting in zip(self._scheduled, settings, strict=True):
             _set_link_value(handle, link, _SETTING if is_pump else _STATUS, setting)
+
+    def set_isolation(self, time_s: float) -> None:
+        """Shuts off the tanks that are out of service at that time, and reconnects the others."""
+        for tank, pipe in self._isolating.items():
+            _set_link_value(self._handle, pipe, _STATUS, not self.conditions.is_isolated(tank, time_s))
 
     def set_ruled(self, states: Sequence[float]) -> None:
         for (link, is_pump, is_valve), state in zip(self._ruled, states, strict=True):

@@ -22,10 +22,6 @@ PRESSURE_TOLERANCE_M = 0.01
 LevelBand = tuple[list[float], list[float]]  # the lowest and the highest level of each tank, both excluded
 
 
-def is_outside(levels_m: list[float], band_m: LevelBand) -> bool:
-    return any(map(operator.le, levels_m, band_m[0])) or any(map(operator.ge, levels_m, band_m[1]))
-
-
 @dataclass(frozen=True)
 class Trace:
     """A row for each of EPANET's steps. Times and levels have one more, for the end."""
@@ -64,7 +60,25 @@ class Simulator(Rig):
         self._report_step_s: int = api.gettimeparam(Code.EN_REPORTSTEP)
         # EPANET forgets the pattern offset when it looks for the next period, so report times have to mark them.
         self._report_phase_s: int = api.gettimeparam(Code.EN_PATTERNSTART) if conditions.clock else 0
+        self._isolation_edges_s = conditions.isolation_edges_s
         api.openH()
+
+    def is_outside(self, levels_m: list[float], band_m: LevelBand, time_s: int) -> bool:
+        """Whether a tank that was in service up to that time has left the band."""
+        if not self._isolating:
+            return any(map(operator.le, levels_m, band_m[0])) or any(map(operator.ge, levels_m, band_m[1]))
+        return any(
+            not low_m < level_m < high_m and not self.conditions.is_isolated(tank, time_s - 1)
+            for tank, level_m, low_m, high_m in zip(self.network.tanks, levels_m, *band_m, strict=True)
+        )
+
+    def _next_step(self, time_s: int) -> int:
+        """Moves on from that time, and gives the length of the step."""
+        step_s: int = epanet.EN_nextH(self._handle)[1]
+        if time_s + step_s in self._isolation_edges_s:
+            # A time control leaves alone a pipe that a full or empty tank has shut, and EPANET later reopens it.
+            self.set_isolation(time_s + step_s)
+        return step_s
 
     def impose(self, schedule: Schedule) -> None:
         """Replaces the last schedule's time controls."""
@@ -80,10 +94,12 @@ class Simulator(Rig):
                 epanet.EN_addcontrol(handle, Code.EN_TIMER, link, setting, 0, time_s)
         self._controls = self._own_controls + len(times_s) * len(self.scheduled)
 
-    def restart(self) -> None:
+    def restart(self, time_s: int = 0) -> None:
         handle = self._handle
-        epanet.EN_settimeparam(handle, Code.EN_REPORTSTEP, self._report_step_s - self._report_phase_s)
+        first_report_s = time_s + self._report_step_s - (time_s + self._report_phase_s) % self._report_step_s
+        epanet.EN_settimeparam(handle, Code.EN_REPORTSTEP, first_report_s)
         epanet.EN_initH(handle, Code.EN_INITFLOW)
+        epanet.EN_settimeparam(handle, Code.EN_HTIME, time_s)
         epanet.EN_settimeparam(handle, Code.EN_REPORTSTEP, self._report_step_s)
         epanet.EN_settimeparam(handle, Code.EN_HYDSTEP, self.hydraulic_step_s)
 
@@ -105,7 +121,7 @@ class Simulator(Rig):
             levels.append(self.levels_m())
             if time_s >= horizon_s or code >= FIRST_ERROR or time.monotonic() > deadline:
                 break
-            if within_m and time_s and is_outside(levels[-1], within_m):
+            if within_m and time_s and self.is_outside(levels[-1], within_m, time_s):
                 break
             margin_m = self.least_pressure_margin_m() if self.pressure_nodes else math.inf
             if margin_m < -PRESSURE_TOLERANCE_M:
@@ -114,7 +130,7 @@ class Simulator(Rig):
             row += [*self.ruled_states(), margin_m] if self.ruled else [margin_m]
             if self.conditions.clock and time_s + self.hydraulic_step_s > horizon_s:
                 epanet.EN_settimeparam(handle, Code.EN_HYDSTEP, horizon_s - time_s)  # EPANET would step past the end
-            if not epanet.EN_nextH(handle)[1]:
+            if not self._next_step(time_s):
                 break
             rows.append(row)
         ends = np.cumsum([len(self._tanks), len(self._pumps), len(self._pumps), len(self._reservoirs), len(self.ruled)])

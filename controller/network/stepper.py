@@ -8,12 +8,14 @@ import numpy as np
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import DAY_S, Conditions
+from controller.network.isolation import add_isolating_pipe
 from controller.network.model import Network
 from controller.network.preparation import add_pattern, timer_cycle_s
 from controller.network.project import FIRST_ERROR
 from controller.network.simulator import Simulator
 
 _EXTRA_TRIALS = 10
+_SHUT_BY_TANK = 1  # EPANET's state of a link into a full tank or out of an empty one
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Stepper(Simulator):
         self._pattern_start_s: int = api.gettimeparam(Code.EN_PATTERNSTART)
         self._held: dict[str, float] = {}
         self._leaks: dict[str, int] = {}
+        self._taken_out: set[str] = set()
         self._has_rules = bool(network.rules)
         self.restart()
         self._first = {name: self._state(name) for name in links}
@@ -75,7 +78,7 @@ class Stepper(Simulator):
         api, cycle_s = self.project.api, timer_cycle_s(self.network.controls)
         for index in range(1, api.getcount(Code.EN_CONTROLCOUNT) + 1):
             kind, link, setting, _, first_s = api.getcontrol(index)
-            if kind == Code.EN_TIMER:
+            if kind == Code.EN_TIMER and link not in self._isolating.values():
                 for time_s in range(int(first_s) + cycle_s, self.conditions.horizon_s, cycle_s):
                     api.addcontrol(kind, link, setting, 0, time_s)
 
@@ -117,9 +120,12 @@ class Stepper(Simulator):
         elif not any(control[3] for control in controls) and not any(name in r.links for r in self.network.rules):
             self._set(name, self._first[name])
 
+    def _link(self, name: str) -> int:
+        return self._links.get(name) or self.project.link(name)
+
     def _state(self, name: str) -> float:
         """As a control's setting."""
-        link = self._links[name]
+        link = self._link(name)
         setting: float = epanet.EN_getlinkvalue(self._handle, link, Code.EN_SETTING)[1]
         if name in self.network.pumps or (name in self.network.valves and setting > 0):
             return setting
@@ -128,9 +134,47 @@ class Stepper(Simulator):
 
     def _set(self, name: str, state: float) -> None:
         if state in (Code.EN_SET_OPEN, Code.EN_SET_CLOSED):
-            epanet.EN_setlinkvalue(self._handle, self._links[name], Code.EN_STATUS, state > 0)
+            epanet.EN_setlinkvalue(self._handle, self._link(name), Code.EN_STATUS, state > 0)
         else:
-            epanet.EN_setlinkvalue(self._handle, self._links[name], Code.EN_SETTING, state)
+            epanet.EN_setlinkvalue(self._handle, self._link(name), Code.EN_SETTING, state)
+
+    def isolate(self, tank: str, is_isolated: bool) -> None:
+        """Takes the tank out of service, or puts it back. Its level stays as it is meanwhile."""
+        if is_isolated == (tank in self._taken_out):
+            return
+        self._end_step()
+        if tank not in self._isolating:
+            self._add_isolating_pipe(tank)
+        self._taken_out ^= {tank}
+        self.set_isolation(self.time_s)
+
+    def set_isolation(self, time_s: float) -> None:
+        super().set_isolation(time_s)
+        for tank in self._taken_out:
+            epanet.EN_setlinkvalue(self._handle, self._isolating[tank], Code.EN_STATUS, 0)
+
+    def _add_isolating_pipe(self, tank: str) -> None:
+        """EPANET takes a new link only with its solver closed, so the run is begun again from its present state."""
+        api = self.project.api
+        states = {name: self._state(name) for name in [*self._links, *self.ruled]}
+        for name in states.keys() - self.network.pumps.keys():
+            is_held_shut = api.getlinkvalue(self._link(name), Code.EN_PUMP_STATE) == _SHUT_BY_TANK
+            if is_held_shut and states[name] == Code.EN_SET_CLOSED:
+                states[name] = Code.EN_SET_OPEN
+        junctions = api.getcount(Code.EN_NODECOUNT) - api.getcount(Code.EN_TANKCOUNT)
+        api.closeH()
+        self._isolating[tank] = add_isolating_pipe(self.project, tank)
+        self._find_nodes()
+        for controls in self._own.values():
+            controls[:] = [
+                (index, (kind, link, setting, node + (node > junctions), value))
+                for index, (kind, link, setting, node, value) in controls
+            ]
+        self.set_levels(self._solved_m)
+        api.openH()
+        self.restart(self.time_s)
+        for name, state in states.items():
+            self._set(name, state)
 
     def leak(self, junction: str, flow_lps: float) -> None:
         """The junction loses this much besides its demand, until it is told another flow."""
@@ -202,7 +246,7 @@ class Stepper(Simulator):
 
     def _step(self, latest_s: int) -> None:
         epanet.EN_settimeparam(self._handle, Code.EN_HYDSTEP, min(self.hydraulic_step_s, latest_s - self._solved_s))
-        self._solved_s += epanet.EN_nextH(self._handle)[1]
+        self._solved_s += self._next_step(self._solved_s)
         self._solved_m, self._flows = self.levels_m(), None
 
     def _end_step(self) -> None:

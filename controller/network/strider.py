@@ -7,7 +7,7 @@ import epanet
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.project import FIRST_ERROR
-from controller.network.simulator import PRESSURE_TOLERANCE_M, LevelBand, Simulator, is_outside
+from controller.network.simulator import PRESSURE_TOLERANCE_M, LevelBand, Simulator
 
 State = tuple[list[float], list[float]]  # tank levels, and the states of ruled links
 _UNBALANCED = 1
@@ -33,6 +33,7 @@ class Strider(Simulator):
         epanet.EN_settimeparam(handle, Code.EN_HTIME, from_s)
         self.set_levels(state[0])
         self.set_links(settings)
+        self.set_isolation(from_s)
         if self.ruled:
             self.set_ruled(state[1])
         time_s, cost = from_s, 0.0
@@ -46,9 +47,9 @@ class Strider(Simulator):
             hourly = sum(map(operator.mul, self.powers_kw(), prices))
             longest_s = min(step_s, until_s - time_s, report_s - (time_s + self._report_phase_s) % report_s)
             epanet.EN_settimeparam(handle, Code.EN_HYDSTEP, longest_s)
-            taken_s = epanet.EN_nextH(handle)[1]
+            taken_s = self._next_step(time_s)
             time_s, cost, levels_m = time_s + taken_s, cost + hourly * taken_s / 3600, self.levels_m()
-            if is_outside(levels_m, within_m):
+            if self.is_outside(levels_m, within_m, time_s):
                 return None
             if time_s >= until_s:
                 return (levels_m, self.ruled_states() if self.ruled else state[1]), cost

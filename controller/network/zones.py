@@ -61,9 +61,9 @@ def demand_zones(network: Network) -> dict[str, tuple[str, ...]]:
     return {part[group[0]]: group for group in _grouped((part[name], name) for name in network.customers)}
 
 
-def hydraulic_zones(network: Network, links: Collection[str]) -> list[tuple[str, ...]]:
-    """These links, grouped so that at given tank levels no group affects another."""
-    part = _components(network.junctions, _usable(network, network.links.values(), links))
+def hydraulic_zones(network: Network, links: Collection[str], bypassed: Collection[str] = ()) -> list[tuple[str, ...]]:
+    """These links, grouped so that at given tank levels no group affects another. `bypassed` tanks separate none."""
+    part = _components([*network.junctions, *bypassed], _usable(network, network.links.values(), links))
     ends = {name: (network.links[name].start, network.links[name].end) for name in links}
     return _grouped((part.get(start, part.get(end, (name,))), name) for name, (start, end) in ends.items())
 

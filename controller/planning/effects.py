@@ -57,7 +57,9 @@ class Effects:
         links = list(problem.links)
         self._pump_links = [(links.index(name), index) for index, name in enumerate(judge.pumps) if name in links]
         self._exclusive = [[links.index(name) for name in group if name in links] for group in problem.exclusive]
-        self.has_instant_limits = bool(problem.min_pressure_m or problem.meters or problem.exclusive)
+        self.has_instant_limits = any(
+            (problem.min_pressure_m, problem.meters, problem.exclusive, problem.conditions.isolated)
+        )
         self._is_large = len(network.junctions) * len(self._tanks) > _LARGE
         self.is_huge = len(network.junctions) * len(links) > _HUGE
         # No search sets out to fill these: a constant-power pump against a full tank has no finite answer, and on a

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats
-from controller.network.simulator import Simulator, Trace, is_outside
+from controller.network.simulator import Simulator, Trace
 from controller.planning.judge import Judge, Verdict
 from controller.planning.layout import Ints
 
@@ -92,7 +92,7 @@ class Evaluator:
         self.check_time()
         began = time.process_time()
         trace = self.exact.replay(schedule, patience := self._patience(), self._band_m)
-        touches = is_outside(trace.levels_m[-1].tolist(), self._band_m)
+        touches = self.exact.is_outside(trace.levels_m[-1].tolist(), self._band_m, int(trace.times_s[-1]))
         halts = not (trace.complete or touches or time.monotonic() > patience)
         exact = trace
         if touches or halts:

@@ -58,7 +58,15 @@ class Judge:
         self.empty_m = np.array([tank.min_m + TOUCH_M for tank in network.tanks.values()])
         self.top_m = np.array([math.inf if tank.top_m is None else tank.top_m - TOUCH_M for tank in limits])
         self.end_m = np.array([-math.inf if t.end_m is None else t.end_m - t.end_tolerance_m for t in limits])
+        self.end_m[[problem.ends_isolated(name) for name in self.tanks]] = -math.inf
         self.turnover_m = np.array([tank.turnover_m for tank in limits])
+        self._isolated = [
+            (self.tanks.index(name), from_s, until_s)
+            for name, spans in problem.conditions.isolated.items()
+            for from_s, until_s in spans
+            if from_s < problem.horizon_s and until_s > 0
+        ]
+        self.turnover_m[[tank for tank, _, _ in self._isolated]] = 0
         self.topless = [name for name, tank in zip(self.tanks, limits, strict=True) if tank.top_m is not None]
         self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
         self.has_reserves = bool(self._reserves)
@@ -80,7 +88,21 @@ class Judge:
         reserve_m = np.full((len(times_s), len(self.tanks)), -math.inf)
         for index, reserve in self._reserves:
             reserve_m[:, index] = reserve.sample(times_s)
-        return reserve_m
+        return self._in_service(times_s, reserve_m, -math.inf)
+
+    def floor_m(self, times_s: Ints) -> Floats:
+        """The level at which each tank counts as empty, at each time."""
+        return self._in_service(times_s, np.tile(self.empty_m, (len(times_s), 1)), -math.inf)
+
+    def ceiling_m(self, times_s: Ints) -> Floats:
+        """The level at which each tank counts as full, at each time."""
+        return self._in_service(times_s, np.tile(self.top_m, (len(times_s), 1)), math.inf)
+
+    def _in_service(self, times_s: Ints, limit_m: Floats, no_limit_m: float) -> Floats:
+        """The limit, lifted while a tank is isolated. The level at a span's start was still reached in service."""
+        for tank, from_s, until_s in self._isolated:
+            limit_m[((times_s > from_s) | (from_s <= 0)) & (times_s <= until_s), tank] = no_limit_m
+        return limit_m
 
     def prices(self, edges_s: Ints, averaged: bool = True) -> Floats:
         """For each pump, between each two edges."""
@@ -149,8 +171,8 @@ class Judge:
     def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
         times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
         checks: list[tuple[Limit, Floats, Floats, str]] = [
-            ("tank_empty", self.empty_m - levels_m, weights.tank_empty, "is empty"),
-            ("tank_full", levels_m - self.top_m, weights.tank_full, "is full"),
+            ("tank_empty", self.floor_m(times_s) - levels_m, weights.tank_empty, "is empty"),
+            ("tank_full", levels_m - self.ceiling_m(times_s), weights.tank_full, "is full"),
         ]
         if self._reserves:
             short_m = self.reserve_m(times_s) - TOUCH_M - levels_m

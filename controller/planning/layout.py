@@ -22,7 +22,7 @@ _COARSE_GRID_S = 900
 
 
 def step_edges_s(problem: Problem) -> Ints:
-    """Steps fall on the wall clock, and are cut where an override, a cap, a reserve or a price changes."""
+    """Steps fall on the wall clock, and are cut where an override, isolation, cap, reserve or price changes."""
     horizon_s, grid_s, clock = problem.horizon_s, problem.switch_grid_s, problem.conditions.clock
     step_s = max(round(problem.step_s / grid_s), 1) * grid_s
     phase_s = int(clock.start.timestamp()) % step_s if clock else 0
@@ -34,6 +34,7 @@ def step_edges_s(problem: Problem) -> Ints:
     edges.update(time_s for rule in rules if rule and len(rule.times_s) <= 12 for time_s in rule.times_s)
     edges.update(edge for limits in problem.links.values() for edge in forced_edges_s(limits, horizon_s))
     edges.update(a.until_s for source in problem.sources.values() for a in source.allowances)
+    edges.update(problem.conditions.isolation_edges_s)
     on_grid = {round(edge / grid_s) * grid_s for edge in edges}
     return np.array(sorted({0, horizon_s, *(edge for edge in on_grid if 0 < edge < horizon_s)}))
 
@@ -120,7 +121,7 @@ def lay_out(problem: Problem) -> Layout:
     def fits(members: list[int]) -> bool:
         return math.prod(len(units[unit]) + 1 for unit in members) <= _MOST_COMBINATIONS
 
-    for zone in zones.hydraulic_zones(problem.network, problem.links):
+    for zone in zones.hydraulic_zones(problem.network, problem.links, problem.conditions.isolated):
         if fits(units_in(zone)):
             groups.append(units_in(zone))
             continue

@@ -84,7 +84,9 @@ class LocalModel:
         self._known: dict[Hashable, Floats] = {}
         self._episodes: dict[int, tuple[Floats, float]] = {}  # for each tank now full: the shift absorbed, and its room
         overshoot_m = _OVERSHOOT * effects.range_m * np.where(effects.is_shy & ~self._full.any(axis=0), -1, 1)
-        self._ceiling_m = np.minimum(self.judge.top_m, effects.brim_m + overshoot_m)
+        # By span, as they hold at its end.
+        self._floor_m = self.judge.floor_m(self.knots_s[1:])
+        self._ceiling_m = np.minimum(self.judge.ceiling_m(self.knots_s[1:]), effects.brim_m + overshoot_m)
 
     def instant(self, span: int, knot: int | None = None) -> Instant:
         """The span between two knots, at one of them, or at its middle."""
@@ -204,11 +206,11 @@ class LocalModel:
         self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats
     ) -> None:
         judge, weights, step = self.judge, self.judge.weights, self.steps[span]
-        rows.add_near(("empty", step), weights.tank_empty, shift_m, judge.empty_m + self._clearance_m - band_m[0])
+        rows.add_near(("empty", step), weights.tank_empty, shift_m, self._floor_m[span] + self._clearance_m - band_m[0])
         if judge.has_reserves:
             rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + self._clearance_m - band_m[0])
         first, last = self._rows[span : span + 2]
-        ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m)
+        ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m[span])
         rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + self._clearance_m - ceiling_m)
 
     def _limit_knot(self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats) -> None:

@@ -108,5 +108,8 @@ class Problem:
     def horizon_s(self) -> int:
         return self.conditions.horizon_s
 
+    def ends_isolated(self, tank: str) -> bool:
+        return self.conditions.is_isolated(tank, self.horizon_s - 1)
+
     def start_level_m(self, tank: str) -> float:
         return self.conditions.levels_m.get(tank, self.network.tanks[tank].initial_m)

@@ -63,8 +63,11 @@ def level_rules(layout: Layout, effects: Effects) -> Schedule:
     on, rows = [bool(limits.history and limits.history.on) for limits in problem.links.values()], []
     for time_s, floor_m in zip(times_s.tolist(), floors_m, strict=True):
         shares = dict(zip(judge.tanks, (levels_m - floor_m) / np.maximum(top_m - floor_m, 0.01), strict=True))
+        for tank in problem.conditions.isolated:
+            if any(problem.conditions.is_isolated(tank, at_s) for at_s in (time_s, time_s + _RULE_STEP_S - 1)):
+                del shares[tank]
         for link, name in enumerate(names):
-            own, rank = [shares[tank] for tank in fed.get(name, ())] or [0.4], ranks.get(name, 0)
+            own, rank = [shares[tank] for tank in fed.get(name, ()) if tank in shares] or [0.4], ranks.get(name, 0)
             is_full = max(own) > 0.9 and min(own) > 0.2
             on[link] = min(own) < (0.85 if on[link] else 0.55) * 0.7**rank and not is_full
             if (forced := forced_setting(problem.links[name], time_s)) is not None:

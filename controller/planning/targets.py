@@ -28,12 +28,13 @@ class _Day:
 
 
 def with_end_targets(layout: Layout, seconds: float) -> Problem:
-    """The problem, with a level for every tank whose `end_m` is None."""
+    """The problem, with a level for every tank whose `end_m` is None. One that ends isolated gets its minimum."""
     problem = layout.problem
-    if all(tank.end_m is not None for tank in problem.tanks.values()):
-        return problem
-    end_m = _above_trips(layout, seconds / 3) or _repeating_day(layout, seconds, {}).end_m
-    tanks = {name: replace(t, end_m=end_m[name]) if t.end_m is None else t for name, t in problem.tanks.items()}
+    end_m = {name: tank.min_m for name, tank in problem.network.tanks.items() if problem.ends_isolated(name)}
+    if any(tank.end_m is None and name not in end_m for name, tank in problem.tanks.items()):
+        daily_m = _above_trips(layout, seconds / 3) or _repeating_day(layout, seconds, {}).end_m
+        end_m = {name: daily_m[name] for name, tank in problem.tanks.items() if tank.end_m is None} | end_m
+    tanks = {name: replace(tank, end_m=end_m.get(name, tank.end_m)) for name, tank in problem.tanks.items()}
     return replace(problem, tanks=tanks)
 
 
@@ -61,10 +62,12 @@ def _above_trips(layout: Layout, seconds: float) -> Mapping[str, float] | None:
 def _repeating_day(layout: Layout, seconds: float, levels_m: Mapping[str, float], as_floors: bool = False) -> _Day:
     """The links that keep their own controls stay as they would be at `levels_m`."""
     problem = layout.problem
-    # Overrides belong to this horizon, not to every day.
+    # Overrides and isolations belong to this horizon, not to every day.
     day = replace(
         problem,
-        conditions=replace(problem.conditions, horizon_s=DAY_S, levels_m={**problem.conditions.levels_m, **levels_m}),
+        conditions=replace(
+            problem.conditions, horizon_s=DAY_S, levels_m={**problem.conditions.levels_m, **levels_m}, isolated={}
+        ),
         links={name: replace(limits, forced=()) for name, limits in problem.links.items()},
         step_s=max(problem.step_s, 2 * 3600),
         previous=None,

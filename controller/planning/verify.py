@@ -37,7 +37,7 @@ def _trajectory(problem: Problem, schedule: Schedule, trace: Trace) -> Trajector
     clock, end_s = problem.conditions.clock, int(trace.times_s[-1])
     phase_s = int(clock.start.timestamp()) % _TRAJECTORY_STEP_S if clock else 0
     wanted_s = [*range(-phase_s, end_s, _TRAJECTORY_STEP_S), *change_times_s(schedule), end_s]
-    times_s = np.unique(np.clip(wanted_s, 0, end_s))
+    times_s = np.unique(np.clip([*wanted_s, *problem.conditions.isolation_edges_s], 0, end_s))
 
     def at_times(values: Floats) -> Floats:
         return np.asarray(np.interp(times_s, trace.times_s, values))

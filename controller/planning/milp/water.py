@@ -43,13 +43,15 @@ def tank_limits(b: Builder) -> None:
     level, weights, judge = b.model.level, b.weights, b.judge
     empty, reserve, top = b.family("tank_empty"), b.family("tank_reserve"), b.family("tank_full")
     reserve_m = np.maximum(judge.reserve_m(b.layout.edges_s), judge.reserve_m(b.layout.edges_s - 1))
+    floor_m, ceiling_m = judge.floor_m(b.layout.edges_s), judge.ceiling_m(b.layout.edges_s)
     for i in b.tanks:
         for edge in range(1, len(b.edges_s)):
-            empty.add(level[i, edge] + b.excess(weights.tank_empty[i]) >= judge.empty_m[i] + CLEARANCE_M)
+            if math.isfinite(floor_m[edge, i]):
+                empty.add(level[i, edge] + b.excess(weights.tank_empty[i]) >= floor_m[edge, i] + CLEARANCE_M)
             if math.isfinite(reserve_m[edge, i]):
                 reserve.add(level[i, edge] + b.excess(weights.tank_reserve[i]) >= reserve_m[edge, i] + CLEARANCE_M)
-            top_m = min(judge.top_m[i] - CLEARANCE_M, b.effects.brim_m[i])
-            top.add(level[i, edge] - b.excess(weights.tank_full[i]) <= top_m)
+            if math.isfinite(top_m := min(ceiling_m[edge, i] - CLEARANCE_M, b.effects.brim_m[i])):
+                top.add(level[i, edge] - b.excess(weights.tank_full[i]) <= top_m)
 
 
 def tank_start(b: Builder) -> None:
