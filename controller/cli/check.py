@@ -10,6 +10,7 @@ import typer
 
 from controller.cli.operators import print_table
 from controller.cli.outputs import BREAKS_A_LIMIT
+from controller.cli.supply_view import print_supplies
 from controller.control.review import Review, review
 from controller.errors import InputError
 from controller.planning.notices import some
@@ -31,7 +32,7 @@ def command(
     if as_json:
         print(json.dumps({**asdict(found), **({} if signals is None else {"signals": signals})}, indent=2))
     else:
-        _print_review(found)
+        _print_review(found, is_bare=site.path is None)
         if signals is not None:
             _print_signals(signals)
     if any(
@@ -48,7 +49,7 @@ def _listen(site: Site, seconds: float) -> list[dict[str, Any]]:
     return [{**asdict(report), "verdict": report.verdict} for report in listen(site, seconds)]
 
 
-def _print_review(found: Review) -> None:
+def _print_review(found: Review, is_bare: bool) -> None:
     counts = ", ".join(f"{count} {kind if count != 1 else kind[:-1]}" for kind, count in found.counts.items() if count)
     print(f"{found.network}: {counts}")
     print(f"Units {found.flow_units}, head loss {found.head_loss}, clock starts at {found.start_clock}.")
@@ -59,13 +60,12 @@ def _print_review(found: Review) -> None:
         print()
         print_table(
             [
-                ("Tank", "Levels, m", "Starts at", "Reserve", "Holds, m³", "Filled by"),
+                ("Tank", "Levels, m", "Starts at", "Holds, m³", "Filled by"),
                 *(
                     (
                         t.id,
                         f"{t.min_m:.2f} to {t.max_m:.2f}",
                         f"{t.initial_m:.2f}",
-                        f"{t.reserve_m:.2f}",
                         f"{t.volume_m3:,.0f}",
                         some(t.filled_by, 4) or "gravity",
                     )
@@ -73,17 +73,22 @@ def _print_review(found: Review) -> None:
                 ),
             ]
         )
+        print()
+        print_supplies({tank.id: tank.supply for tank in found.tanks})
+        if is_bare:
+            print("These are the default reserves of init, simulate and the daemon. A site file sets others.")
     if found.links:
         print()
         print_table(
             [
-                ("Link", "Kind", "Control", "Starts a day", "Identical to"),
+                ("Link", "Kind", "Control", "Starts a day", "Suction limit", "Identical to"),
                 *(
                     (
                         k.id,
                         k.kind,
                         "scheduled" if k.scheduled else "the file's own",
                         "-" if k.max_starts is None else str(k.max_starts),
+                        f"{k.suction.level_m:.2f} m in {k.suction.tank}" if k.suction else "-",
                         some(k.identical_to, 4),
                     )
                     for k in found.links
@@ -93,9 +98,10 @@ def _print_review(found: Review) -> None:
     print()
     for notice in found.notices:
         print(f"Notice: {notice}")
-    for warning in found.warnings:
+    warnings = (*found.warnings, *found.default_reserve_warnings)
+    for warning in warnings:
         print(f"Warning: {warning}")
-    if not found.warnings:
+    if not warnings:
         print("Nothing is wrong.")
 
 

@@ -8,8 +8,11 @@ from typing import Annotated
 import typer
 from tzlocal import get_localzone_name
 
+from controller.cli.supply_view import print_supplies
 from controller.errors import InputError
 from controller.network.reader import read_network
+from controller.site.loader import default_site
+from controller.site.reserves import reserve_warnings, supplies
 from controller.site.template import site_text
 from controller.site.values import known_timezone
 
@@ -27,7 +30,9 @@ def command(
         raise InputError(f"--output {output}: a site file's name has to end in .toml.")
     zone = _zone(timezone)
     model = read_network(network)
-    text = site_text(model, _path_from(output.absolute().parent, network), zone)
+    site = default_site(model)
+    found = supplies(site)
+    text = site_text(model, _path_from(output.absolute().parent, network), zone, found)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with output.open("w" if force else "x", encoding="utf-8") as file:
@@ -41,6 +46,12 @@ def command(
     for notice in model.notices:
         print(notice, file=sys.stderr)
     print(f"Wrote {output}: {len(model.pumps)} pumps and {len(model.tanks)} tanks, in advisory mode, on {zone} time.")
+    if found:
+        print()
+        print_supplies(found)
+        print()
+    for warning in reserve_warnings(site, found):
+        print(f"Warning: {warning}")
     print(f"Set its time zone, broker, reserves and tariff, then run: pumphouse check {output}")
 
 

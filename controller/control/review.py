@@ -1,12 +1,13 @@
 """Looks a site over before it is trusted: what it has, what will be scheduled, and what looks wrong."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
+from controller.control.layout import survey
 from controller.control.posing import offline_problem
 from controller.network import zones
 from controller.network.conditions import DAY_S, Conditions, file_demand_lps
@@ -17,8 +18,9 @@ from controller.network.simulator import Simulator
 from controller.planning.judge import DEAD_HEAD_LPS, TOUCH_M
 from controller.planning.notices import problem_notices, some
 from controller.planning.posing import Flags, file_problem
-from controller.planning.problem import Problem
+from controller.planning.problem import Problem, SuctionLimit
 from controller.site.model import Site
+from controller.site.reserves import Supply, reserve_warnings, supplies
 
 _TRIAL_RUN_S = 10
 
@@ -29,9 +31,10 @@ class TankReview:
     min_m: float
     max_m: float
     initial_m: float
-    reserve_m: float
+    reserve_m: float  # in force now; for a bare network, the minimum level that `plan` keeps
     volume_m3: float
     filled_by: tuple[str, ...]
+    supply: Supply  # for a bare network, at the default reserve
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class LinkReview:
     scheduled: bool
     max_starts: int | None
     identical_to: tuple[str, ...]
+    suction: SuctionLimit | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Review:
     links: tuple[LinkReview, ...]
     notices: tuple[str, ...]
     warnings: tuple[str, ...]
+    default_reserve_warnings: tuple[str, ...]  # for a bare network, whose file is not at fault; else in `warnings`
 
 
 def review(site: Site, now: datetime) -> Review:
@@ -65,6 +70,8 @@ def review(site: Site, now: datetime) -> Review:
     demand = file_demand_lps(network, network.customers, None, DAY_S)
     prices = [price for series in problem.prices.values() for price in series.values]
     parts = ("junctions", "pipes", "pumps", "tanks", "valves", "reservoirs", "controls", "rules")
+    supply, suction = supplies(site), survey(site).suction
+    low_reserves = tuple(reserve_warnings(site, supply))
     return Review(
         network=network.name,
         counts={part: len(getattr(network, part)) for part in parts},
@@ -74,14 +81,21 @@ def review(site: Site, now: datetime) -> Review:
         mean_demand_lps=round(float(demand.means([0, DAY_S])[0]), 3),
         peak_demand_lps=round(max(demand.values), 3),
         price_per_kwh=(min(prices), max(prices)) if any(prices) else None,
-        tanks=tuple(_tanks(site, problem, now)),
-        links=tuple(_links(problem)),
+        tanks=tuple(_tanks(site, supply, now)),
+        links=tuple(_links(problem, suction)),
         notices=(*site.notices, *network.notices, *notices, *problem_notices(problem)),
-        warnings=(*_data_warnings(network), *_pump_warnings(network), *_trial_warnings(network)),
+        warnings=(
+            *_data_warnings(network),
+            *_pump_warnings(network),
+            *_trial_warnings(network),
+            *_suction_warnings(site, suction),
+            *(low_reserves if site.path else ()),
+        ),
+        default_reserve_warnings=() if site.path else low_reserves,
     )
 
 
-def _tanks(site: Site, problem: Problem, now: datetime) -> Iterator[TankReview]:
+def _tanks(site: Site, supply: Mapping[str, Supply], now: datetime) -> Iterator[TankReview]:
     fed = zones.tanks_fed_by(site.network)
     for tank in site.network.tanks.values():
         yield TankReview(
@@ -92,10 +106,11 @@ def _tanks(site: Site, problem: Problem, now: datetime) -> Iterator[TankReview]:
             reserve_m=site.reserve_m(tank.id, now) if site.path else tank.min_m,
             volume_m3=round(tank.area_m2 * tank.range_m, 1),
             filled_by=tuple(pump for pump in site.network.pumps if tank.id in fed[pump]),
+            supply=supply[tank.id],
         )
 
 
-def _links(problem: Problem) -> Iterator[LinkReview]:
+def _links(problem: Problem, suction: Mapping[str, SuctionLimit]) -> Iterator[LinkReview]:
     network = problem.network
     twins = {name: group for group in zones.identical_pumps(network) for name in group}
     for name in dict.fromkeys([*network.pumps, *problem.links, *ruled_links(network, problem.links)]):
@@ -105,6 +120,7 @@ def _links(problem: Problem) -> Iterator[LinkReview]:
             scheduled=name in problem.links,
             max_starts=problem.links[name].max_starts if name in problem.links else None,
             identical_to=tuple(other for other in twins.get(name, ()) if other != name),
+            suction=suction.get(name),
         )
 
 
@@ -134,6 +150,23 @@ def _pump_warnings(network: Network) -> Iterator[str]:
                 idle.append(name)
     if idle:
         yield f"Pump {some(idle)} delivers nothing at the start time. Check its curve, and for shut links beside it."
+
+
+def _suction_warnings(site: Site, suction: Mapping[str, SuctionLimit]) -> Iterator[str]:
+    """Suction limits that cannot work on the tank that the hydraulics pick, which loading does not know."""
+    for name, limit in suction.items():
+        if limit.level_m >= site.tanks[limit.tank].highest_m(site.network.tanks[limit.tank]):
+            yield (
+                f"Pump {name} runs only above {limit.level_m:.2f} m in tank {limit.tank}, which plans keep below that. "
+                "Lower its min_suction_level."
+            )
+    for name, own in site.settings.pump.items():
+        is_asked = "min_suction_level" in own.model_fields_set and own.min_suction_level.amount > 0
+        if is_asked and name not in suction:
+            yield (
+                f"The min_suction_level of pump {name} has no effect. "
+                "Name its suction_tank, and give a level above that tank's minimum."
+            )
 
 
 def _trial_warnings(network: Network) -> Iterator[str]:

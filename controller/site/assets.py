@@ -4,8 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from controller.network.model import Tank
 from controller.site.telemetry import CommandRoute, FlagSignal, FlowSignal, LevelSignal, PowerSignal, SpeedSignal
-from controller.site.values import Count, Duration, Level, Names, Number, Table, between, lower_case, setting
+from controller.site.values import Count, Duration, Level, Names, Number, Reserve, Table, between, lower_case, setting
 from controller.site.windows import Window
 
 Age = Annotated[Duration, between("1s", "30d")]
@@ -15,13 +16,13 @@ Spell = Annotated[Duration, between("0s", "24h")]
 class ReserveWindow(Window):
     """Another reserve for a part of the day or year. Of windows that overlap, the highest reserve holds."""
 
-    reserve: Level = setting(..., "The reserve within the window.", "60%")
+    reserve: Reserve = setting(..., "The reserve within the window, as a level or in hours.", "60%")
 
 
 class TankRules(Table):
     """Rules for every tank. `[tank.<id>]` overrides them for one."""
 
-    reserve: Level = setting("20%", "The lowest level allowed.")
+    reserve: Reserve = setting("20%", "The lowest level allowed, or the hours of supply to keep.", "6h")
     top: Level = setting("97%", "Plans keep a pumped tank below this level.")
     allow_full: bool = setting(
         False, "Lets the tank fill, as where an altitude valve shuts its inlet. A gravity-fed tank always may."
@@ -47,6 +48,13 @@ class TankRules(Table):
         None, "The level of the high float switch. Unset, it is the reading at which the switch first acts.", "99%"
     )
     reserve_window: tuple[ReserveWindow, ...] = setting([], "")
+
+    def highest_m(self, tank: Tank) -> float:
+        """The highest level that plans may reach."""
+        return tank.max_m if self.allow_full else self.top.level_m(tank)
+
+    def highest_reserve_m(self, tank: Tank) -> float:
+        return self.highest_m(tank) - self.margin.span_m(tank)
 
 
 class TankSettings(TankRules):

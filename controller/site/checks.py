@@ -5,16 +5,15 @@ from datetime import date, datetime, time, timedelta
 from itertools import product
 
 from controller.network.zones import demand_zones
-from controller.site.lines import Place
+from controller.site.level_checks import impossible_levels
+from controller.site.lines import Fault, Place
 from controller.site.model import MAIN_METER, TOTAL, Site
 from controller.site.tariffs import Band
 from controller.site.values import suggestion
 
-Fault = tuple[Place, str]
-
 
 def faults(site: Site) -> list[Fault]:
-    return list(_unknown_ids(site)) or [*_impossible_levels(site), *_clashes(site), *_unpriced(site)]
+    return list(_unknown_ids(site)) or [*impossible_levels(site), *_clashes(site), *_unpriced(site)]
 
 
 def _unknown_ids(site: Site) -> Iterator[Fault]:
@@ -45,26 +44,6 @@ def _unknown_ids(site: Site) -> Iterator[Fault]:
         if meter.zone is not None:
             zones = [*settings.zones, *demand_zones(network), TOTAL]
             yield from absent(("flow_meter", name, "zone"), [meter.zone], "zone", zones)
-
-
-def _impossible_levels(site: Site) -> Iterator[Fault]:
-    for name, rules in site.tanks.items():
-        tank, own = site.network.tanks[name], site.settings.tank.get(name)
-        if tank.range_m <= 0:
-            continue
-        top_m = tank.max_m if rules.allow_full else rules.top.level_m(tank)
-        levels = [("top", rules.top, tank.max_m), ("reserve", rules.reserve, top_m - rules.margin.span_m(tank))]
-        levels += [("reserve_window", window.reserve, levels[1][2]) for window in rules.reserve_window]
-        levels += [("end_level", rules.end_level, top_m)] if rules.end_level else []
-        excesses = [(key, depth.level_m(tank), most_m) for key, depth, most_m in levels]
-        excesses.append(("turnover", rules.turnover.span_m(tank), top_m - max(rules.reserve.level_m(tank), tank.min_m)))
-        for key, metres, most_m in excesses:
-            if metres > most_m + 1e-9:
-                place = ("tank", name, key) if own and key in own.model_fields_set else ("all_tanks", key)
-                room = f"tank {name} ({tank.min_m:.2f} to {tank.max_m:.2f} m) has room for {most_m:.2f} m"
-                mend = 'Lower it; a bare number is metres, and a share is written "25%".'
-                yield place, f"this is {metres:.2f} m, but {room}. {mend}"
-                break
 
 
 def _clashes(site: Site) -> Iterator[Fault]:

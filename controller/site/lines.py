@@ -5,6 +5,7 @@ import tomllib
 from typing import Any
 
 Place = tuple[str | int, ...]  # keys, and positions in arrays of tables
+Fault = tuple[Place, str]  # where a file is wrong, and how to mend it
 
 _PART = r"""(?:[\w-]+|"(?:[^"\\]|\\.)*"|'[^']*')"""
 _KEY = rf"{_PART}(?:\s*\.\s*{_PART})*"

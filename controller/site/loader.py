@@ -12,8 +12,8 @@ from controller.errors import InputError
 from controller.network import source
 from controller.network.model import Network
 from controller.network.reader import read_network
-from controller.site.checks import Fault, faults
-from controller.site.lines import Place, key_lines, line_of, place_text
+from controller.site.checks import faults
+from controller.site.lines import Fault, Place, key_lines, line_of, place_text
 from controller.site.model import Site
 from controller.site.schema import all_keys, keys_at
 from controller.site.settings import Settings

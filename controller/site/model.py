@@ -1,7 +1,7 @@
 """A site: its settings, laid on its network."""
 
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
@@ -10,17 +10,19 @@ from zoneinfo import ZoneInfo
 
 from controller.network.model import Network
 from controller.network.zones import demand_zones
-from controller.site.assets import LinkRules, PumpSettings, TankSettings, ValveSettings
+from controller.site.assets import LinkRules, PumpSettings, ReserveWindow, TankSettings, ValveSettings
 from controller.site.settings import Settings
+from controller.site.supply import served_demand_lps
 from controller.site.tariffs import TariffSettings
 from controller.site.telemetry import CommandRoute, MappedSignal, Quantity, Signal, conversion
-from controller.site.values import Table
+from controller.site.values import HoursOfSupply, Table
 from forecast.calendars import Holidays
 
 TOTAL = "total"  # the name of all customers together
 MAIN_METER = "tariff"  # the power meter of the pumps that no other names
 
 _Own = TypeVar("_Own", bound=Table)
+_HasReserve = TypeVar("_HasReserve", TankSettings, ReserveWindow)
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,24 @@ class Site:
 
     @cached_property
     def tanks(self) -> Mapping[str, TankSettings]:
-        """Every tank, with `[all_tanks]` filled in."""
+        """Every tank, with `[all_tanks]` filled in, and with a level for each reserve in hours."""
         own, common = self.settings.tank, self.settings.all_tanks
-        return {name: _merged(own.get(name) or TankSettings(), common) for name in self.network.tanks}
+        tanks = {}
+        for name in self.network.tanks:
+            rules = self._with_demand(name, _merged(own.get(name) or TankSettings(), common))
+            windows = tuple(self._with_demand(name, window) for window in rules.reserve_window)
+            tanks[name] = rules.model_copy(update={"reserve_window": windows}) if windows else rules
+        return tanks
+
+    def _with_demand(self, tank: str, table: _HasReserve) -> _HasReserve:
+        if not isinstance(table.reserve, HoursOfSupply):
+            return table
+        return table.model_copy(update={"reserve": replace(table.reserve, served_lps=self.served_lps[tank])})
+
+    @cached_property
+    def served_lps(self) -> Mapping[str, float]:
+        """The mean demand that each tank serves."""
+        return served_demand_lps(self.network)
 
     @cached_property
     def pumps(self) -> Mapping[str, PumpSettings]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from controller.network.model import Network
 from controller.site.lines import quoted_key
 from controller.site.loader import site_name
+from controller.site.reserves import Supply
 from controller.site.schema import keys_of, tables, toml_value
 from controller.site.settings import Settings
 from controller.site.values import Table
@@ -36,7 +37,7 @@ _EXAMPLES = (
 )
 
 
-def site_text(network: Network, network_path: str, timezone: str) -> str:
+def site_text(network: Network, network_path: str, timezone: str, supplies: Mapping[str, Supply]) -> str:
     """Keys that are commented out show their default, or an example where they have none."""
     given = {"name": site_name(network), "network": network_path, "timezone": timezone}
     known = {header: (key, table) for header, key, table in tables()}
@@ -52,7 +53,7 @@ def site_text(network: Network, network_path: str, timezone: str) -> str:
             lines += [*_comment(key.field.description), f"# {key.line()}"]
     for header, shown in _ALWAYS_SHOWN.items():
         lines += ["", *_comment(known[header][1].__doc__), f"[{header}]", *_keys(known[header][1], shown, {})]
-    lines += _assets(network)
+    lines += _assets(network, supplies)
     ids, examples = _example_ids(network), _network_examples(network)
     for header in _EXAMPLES:
         key, table = known[header]
@@ -76,12 +77,25 @@ def _keys(table: type[Table], shown: Collection[str], examples: Mapping[str, obj
             yield line if key.name in shown else f"# {line}"
 
 
-def _assets(network: Network) -> Iterator[str]:
+def _assets(network: Network, supplies: Mapping[str, Supply]) -> Iterator[str]:
     yield from ("", *_comment("Each tank and pump takes any key of [all_tanks] or [all_pumps] under its own header."))
     for tank in network.tanks.values():
         yield f"[tank.{quoted_key(tank.id)}]  # works from {tank.min_m:.2f} to {tank.max_m:.2f} m above its floor"
+        yield from _supply(supplies[tank.id])
     for pump in network.pumps.values():
         yield f"[pump.{quoted_key(pump.id)}]  # from {quoted_key(pump.start)} to {quoted_key(pump.end)}"
+
+
+def _supply(supply: Supply) -> Iterator[str]:
+    if supply.reserve_hours is None:
+        yield from _comment("It serves no demand, so its reserve cannot be given in hours.")
+        return
+    own = supply.why_no_own_level if supply.own_hours is None else f"the file's controls keep {supply.own_hours:.1f} h"
+    hours = f"The default reserve is {supply.reserve_hours:.1f} h of supply at {supply.served_lps:,.2f} L/s"
+    yield from _comment(f"{hours}; {own}.")
+    if supply.suggested_reserve:
+        yield from _comment("Warning: the default is much less. To keep that storage, use the next line.")
+        yield f"# reserve = {toml_value(supply.suggested_reserve)}"
 
 
 def _example_ids(network: Network) -> dict[str, str]:

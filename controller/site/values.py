@@ -5,6 +5,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo
 
 from controller.network.model import Tank
+from controller.site.supply import supply_level_m
 
 METRES_IN = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 _SECONDS_IN = {
@@ -114,6 +116,32 @@ def _depth(value: object) -> Depth:
     raise ValueError('give a share of the tank\'s range up to "100%", or a depth such as "1.2m" or "4ft"')
 
 
+@dataclass(frozen=True)
+class HoursOfSupply:
+    """A reserve given as a time. It has a level only in `Site.tanks`, which adds the demand that the tank serves."""
+
+    hours: float
+    served_lps: float | None = None
+
+    def level_m(self, tank: Tank) -> float:
+        if self.served_lps is None:
+            raise TypeError("a reserve in hours has a level only in Site.tanks")
+        return supply_level_m(tank, self.hours, self.served_lps)
+
+
+def _reserve(value: object) -> Depth | HoursOfSupply:
+    if isinstance(value, HoursOfSupply):
+        return value
+    with suppress(ValueError):  # first, so that "90m" is metres, as in every other level
+        return _depth(value)
+    with suppress(ValueError):
+        return HoursOfSupply(parse_duration(value).total_seconds() / 3600)
+    raise ValueError(
+        'give a share of the tank\'s range up to "100%", a depth such as "1.2m" or "4ft", '
+        'or hours of supply such as "6h", "1.5h" or "90min"'
+    )
+
+
 def _minute_of_day(value: object) -> int:
     if isinstance(value, dt.time):
         value = f"{value:%H:%M:%S}"
@@ -192,6 +220,7 @@ Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_number)]
 Duration = Annotated[dt.timedelta, BeforeValidator(parse_duration)]
 Level = Annotated[Depth, PlainValidator(_depth)]
+Reserve = Annotated[Depth | HoursOfSupply, PlainValidator(_reserve)]
 TimeOfDay = Annotated[int, PlainValidator(_minute_of_day)]  # minutes from local midnight
 Weekdays = Annotated[frozenset[int], PlainValidator(_cycle(_DAYS, 0, '"mon-fri" or ["sat", "sun"]'))]  # Monday is 0
 Months = Annotated[frozenset[int], PlainValidator(_cycle(_MONTHS, 1, '"nov-feb" or ["jun", "jul"]'))]

@@ -68,6 +68,25 @@ def test_a_site_sends_no_commands_until_it_says_so(tmp_path):
         ('[tank.low]\nreserve = "25%"', 4, "no tank 'low'. Did you mean 'Low'?"),
         ("[tank.Low]\nreserve = 25", 5, 'a share is written "25%"'),
         ('[all_tanks]\nturnover = "90%"', 5, "has room for"),
+        (
+            '[tank.High]\nreserve = "1d"',
+            5,
+            'holds 13.8h of the 2.94 L/s that it serves. Write reserve = "13.8h" or less.',
+        ),
+        ('[all_tanks]\nreserve = "1d"', 5, "or less under [tank.Low]."),
+        ('[[tank.Low.reserve_window]]\nreserve = "1h"\n[[tank.Low.reserve_window]]\nreserve = "2d"', 7, "Low holds"),
+        ('[tank.Low]\nreserve = "90m"', 5, 'minutes "90min"'),
+        ('[tank.Low]\nreserve = "1,5h"', 5, '"1.5h"'),
+        ('[tank.Low]\ntop = "6h"', 5, "or a depth"),
+        ('[all_tanks]\nhigh_switch = "4.5m"', 5, "outside tank High"),
+        ("[tank.Low]\nlow_switch = 10", 5, "outside tank Low"),
+        ('[all_tanks]\nlow_switch = "50%"\n[tank.High]\nhigh_switch = "2m"', 7, "low_switch below high_switch"),
+        ("[pump.Booster]\nmin_suction_level = 10", 5, "Booster could never draw on tank Low"),
+        (
+            '[all_pumps]\nmin_suction_level = 4.5\n[pump.P2]\nsuction_tank = "High"',
+            5,
+            "P2 could never draw on tank High",
+        ),
         ("[pump.Boster]", 4, "Did you mean 'Booster'?"),
         ("[pump.P1]\nmax_starts = true", 5, "ordinary number"),
         ("[pump.P1]\nmin_speed = nan", 5, "ordinary number"),
@@ -98,6 +117,13 @@ def test_a_fault_is_refused_with_its_line_and_mend(tmp_path, text, line, words):
 
 def test_a_name_is_the_same_however_its_accents_are_encoded(tmp_path):
     assert load_site(write_site(tmp_path, head=HEAD.replace('"peaks"', '"Zoe\u0308"'))).prefix == "pumphouse/Zo\xeb"
+
+
+def test_levels_that_fit_their_own_tank_are_accepted(tmp_path):
+    text = '[all_pumps]\nmin_suction_level = 4.5\n[tank.Low]\nlow_switch = "0%"\nhigh_switch = 5\n'
+    site = load_site(write_site(tmp_path, text + '[tank.High]\nreserve = "13.8h"'))
+    assert site.reserve_m("High", datetime.now(UTC)) == pytest.approx(3.8, abs=0.03)
+    assert site.tanks["High"].high_switch is None
 
 
 def test_faults_at_the_top(tmp_path):
