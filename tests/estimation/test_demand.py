@@ -56,12 +56,38 @@ def test_a_junction_without_demand_in_the_file_can_be_given_one():
 
 
 def test_the_error_of_an_outside_forecast_is_tracked_and_widens_the_reserve():
-    exact, run = Run(8).until(8, every=1), Run(8)
-    too_high = tuple(1.5 * sum(series.at(3600 * hour) for series in run.demand_lps.values()) for hour in range(9))
+    exact, run = Run(8).until(8, every=1), Run(24)
+    too_high = tuple(1.5 * sum(series.at(3600 * hour) for series in run.demand_lps.values()) for hour in range(24))
     last = run.until(8, forecasts=(given(ALL, *too_high),))
     assert last.total.error == pytest.approx(0.5, abs=0.02)
     assert last.extra_reserve_m["Low"] > exact.extra_reserve_m["Low"] + 0.2
     assert last.extra_reserve_m["Low"] <= 0.15 * TOWN.tanks["Low"].range_m
+
+
+def test_our_own_demands_leave_an_outside_forecast_out():
+    def last(**fields):
+        return Run(8, demand=lambda zone, hours, lps: lps * (1.2 if zone == "Low" else 1)).until(8, every=4, **fields)
+
+    alone, overlaid = last(), last(forecasts=(given(ALL, *[90.0] * 48),))
+    assert [demand.junctions for demand in alone.demands] == [("Town",)]
+    assert overlaid.own_demands == alone.own_demands == alone.demands != overlaid.demands
+
+
+def test_a_wrong_forecast_leaves_no_trace_once_it_has_gone():
+    clean, misled = Run(9), Run(9)
+    before, during = clean.until(8), misled.until(8, forecasts=(given(("Town",), *[40.0] * 48),))
+    assert during.extra_reserve_m["Low"] > before.extra_reserve_m["Low"] + 0.2
+    assert during.zones["High"] == before.zones["High"]
+    assert misled.until(9) == clean.until(9)
+
+
+def test_a_wrong_forecast_counts_against_the_next_for_a_day_only():
+    run = Run(44)
+    run.until(6, every=2, forecasts=(given(("Town",), *[40.0] * 48),))
+    right = given(("Town",), *[12 * factor for factor in TOWN.patterns["Day"]] * 4, received=6)
+    last = run.until(44, every=2, forecasts=(right,), forecast_max_age_s=2 * 86400)
+    assert last.zones["Low"].source == "mqtt"
+    assert last.extra_reserve_m["Low"] <= 0.01
 
 
 def test_a_daily_shape_is_learnt_from_levels_where_the_file_has_none():

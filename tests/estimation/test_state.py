@@ -1,6 +1,8 @@
 """Levels, demand factors and flow factors, against a town run in EPANET."""
 
+import json
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -158,6 +160,27 @@ def test_learning_starts_again_on_another_network_or_a_damaged_record():
         found = estimate(Request(network, Clock(at(12), "UTC"), 86400, Log(), learnt))
         assert not found.flow_factors
         assert words in found.notices[0]
+
+
+def test_a_comment_in_the_file_discards_nothing():
+    run = Run(12, flow_factors=WORN)
+    run.until(12, every=3)
+    edited = parse_network(TOWN_TEXT.replace("[PUMPS]", "[PUMPS]\n; overhauled in May"), "peaks.inp")
+    found = estimate(Request(edited, Clock(at(12), "UTC"), 86400, Log(), run.learnt))
+    assert found.flow_factors["P1"] < 0.92
+    assert not found.notices
+
+
+def test_what_an_earlier_release_stored_loads_whole():
+    stored = json.loads(Path(__file__).with_name("learnt_before_checkpoints.json").read_text())
+    found = estimate(Request(TOWN, Clock(at(12), "UTC"), 86400, Log(), stored))
+    assert found.flow_factors["P1"] < 0.92
+    assert not found.notices
+    assert found.learnt["noise"] == stored["noise"]
+    for name, zone in stored["zones"].items():
+        *settled, _ = zone["demand_lps"].items()  # the last hour is still being fitted
+        assert settled
+        assert found.learnt["zones"][name]["demand_lps"].items() >= set(settled)
 
 
 def test_an_altitude_valve_with_a_dead_band_is_not_taken_for_demand():

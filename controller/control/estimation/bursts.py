@@ -103,7 +103,7 @@ def _search(hours: Hours, now: int) -> Loss | None:
     lasts = (excess_lps[-_LEAST_HOURS:] > np.maximum(flow_lps / 2, sd_lps[-_LEAST_HOURS:])).all()
     if scores[onset] < _THRESHOLD_SDS or not lasts or flow_lps < max(_LEAST_SHARE * habit.mean_lps, _LEAST_LPS):
         return None
-    return Loss(hours.first + int(recent[onset]), flow_lps)
+    return Loss(hours.first + int(recent[onset]), flow_lps, found_hour=hours.first + now)
 
 
 def _step_scores(hours: NDArray[np.int64], excess_lps: Floats, sd_lps: Floats, correlation: float) -> Floats:

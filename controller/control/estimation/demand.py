@@ -31,31 +31,60 @@ class ZoneOutlook:
     litres: Mapping[Source, float]  # over the horizon, by where the forecast of them came from
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """The demands that differ from the file's, with and without forecasts from outside, and every zone's outlook."""
+
+    demands: tuple[Demand, ...]
+    own_demands: tuple[Demand, ...]
+    outlooks: list[ZoneOutlook]
+
+
 def foresee(
     layout: Layout, grid: Grid, memory: Memory, state: State, request: Request, forecasts: Sequence[GivenForecast]
-) -> tuple[tuple[Demand, ...], list[ZoneOutlook]]:
-    """The demands that differ from the file's, and every zone's outlook. The memory notes forecasts and losses."""
+) -> Forecast:
+    """The forecast of every zone. The memory notes it, and any losses."""
     own = _own_outlooks(layout, grid, memory, state, request)
     own_lps = np.array([outlook.flow_lps for outlook in own]).reshape(len(own), len(grid.leads_s))
     parts = overlay(layout, grid.edges_s, own_lps, forecasts)
-    flows_lps, given_lps = (parts.by_zone(lps, len(own)) for lps in (parts.flow_lps, parts.flow_lps * parts.is_given))
+    own_parts = overlay(layout, grid.edges_s, own_lps, ()) if forecasts else parts
+    flows_lps, given_lps, given_parts = (
+        parts.by_zone(values, len(own))
+        for values in (parts.flow_lps, parts.flow_lps * parts.is_given, parts.is_given.astype(float))
+    )
     seconds, outlooks = grid.seconds_within(request.horizon_s), []
-    for zone, outlook, flow_lps, from_outside_lps, mean_lps in zip(
-        memory.zones.values(), own, flows_lps, given_lps, layout.mean_lps, strict=True
+    for zone, outlook, flow_lps, from_outside_lps, is_given, mean_lps in zip(
+        memory.zones.values(), own, flows_lps, given_lps, given_parts > 0, layout.mean_lps, strict=True
     ):
-        half_band_lps = tracking.band_shares(zone, grid.leads_s / HOUR_S) * swing_lps(flow_lps, mean_lps)
-        low_lps, high_lps = np.maximum(flow_lps - half_band_lps, 0), flow_lps + half_band_lps
-        if outlook.band_lps:
-            low_lps, high_lps = np.where(from_outside_lps > 0, (low_lps, high_lps), outlook.band_lps)
-        tracking.note(zone, "used", grid.hour, hourly(flow_lps))
-        tracking.note(zone, "low", grid.hour, hourly(low_lps), (tracking.NEAR_HOURS,))
-        tracking.note(zone, "high", grid.hour, hourly(high_lps), (tracking.NEAR_HOURS,))
+        low_lps, high_lps = outlook.band_lps or _band_lps(grid, zone, tracking.OWN, outlook.flow_lps, mean_lps)
+        _note(grid, zone, tracking.OWN, outlook.flow_lps, low_lps, high_lps)
+        if is_given.any():
+            given_band_lps = _band_lps(grid, zone, tracking.GIVEN, flow_lps, mean_lps)
+            low_lps, high_lps = np.where(is_given, given_band_lps, (low_lps, high_lps))
+            _note(grid, zone, tracking.GIVEN, flow_lps, low_lps, high_lps)
+        else:
+            tracking.forget(zone, tracking.GIVEN)
         litres: dict[Source, float] = {
             outlook.source: float((flow_lps - from_outside_lps) @ seconds),
             "mqtt": float(from_outside_lps @ seconds),
         }
         outlooks.append(ZoneOutlook(flow_lps, low_lps, high_lps, litres))
-    return _demands(grid, parts, own), outlooks
+    return Forecast(_demands(grid, parts, own), _demands(grid, own_parts, own), outlooks)
+
+
+def _band_lps(
+    grid: Grid, zone: ZoneMemory, record: tracking.Record, flow_lps: Floats, mean_lps: float
+) -> tuple[Floats, Floats]:
+    half_lps = tracking.band_shares(zone, record.middle, grid.leads_s / HOUR_S) * swing_lps(flow_lps, mean_lps)
+    return np.maximum(flow_lps - half_lps, 0), flow_lps + half_lps
+
+
+def _note(
+    grid: Grid, zone: ZoneMemory, record: tracking.Record, flow_lps: Floats, low_lps: Floats, high_lps: Floats
+) -> None:
+    tracking.note(zone, record.middle, grid.hour, hourly(flow_lps))
+    tracking.note(zone, record.low, grid.hour, hourly(low_lps), (tracking.NEAR_HOURS,))
+    tracking.note(zone, record.high, grid.hour, hourly(high_lps), (tracking.NEAR_HOURS,))
 
 
 def _own_outlooks(layout: Layout, grid: Grid, memory: Memory, state: State, request: Request) -> list[Outlook]:
@@ -98,10 +127,9 @@ def sources(outlooks: Sequence[ZoneOutlook]) -> list[Source]:
 
 def summary(grid: Grid, horizon_s: int, zones: Sequence[ZoneMemory], outlooks: Sequence[ZoneOutlook]) -> ZoneDemand:
     """These zones together. Their bands are added, as if they always erred the same way."""
-    measured, (used, low, high) = (
-        _measured(zones),
-        (_added([tracking.said(z, n) for z in zones]) for n in ("used", "low", "high")),
-    )
+    in_use = [tracking.in_use(zone) for zone in zones]
+    used, low, high = (_added([said[part] for said in in_use]) for part in range(3))
+    measured = _measured(zones, [said[0] for said in in_use])
     hours = [
         DemandHour(_time(hour), measured.get(hour), used.get(hour), low.get(hour), high.get(hour))
         for hour in range(grid.hour - _SHOWN_HOURS, grid.hour)
@@ -115,12 +143,12 @@ def summary(grid: Grid, horizon_s: int, zones: Sequence[ZoneMemory], outlooks: S
     return ZoneDemand(sources(outlooks)[0], score.error if score else None, tuple(hours))
 
 
-def _measured(zones: Sequence[ZoneMemory]) -> Hourly:
+def _measured(zones: Sequence[ZoneMemory], used: Sequence[Hourly]) -> Hourly:
     """Where most of an hour's water was measured, the forecast stands in for the rest."""
     total: Hourly = {}
-    for hour in sorted({hour for zone in zones for hour in tracking.said(zone, "used")}):
+    for hour in sorted({hour for said in used for hour in said}):
         seen_lps = sum(zone.demand_lps.get(hour, 0.0) for zone in zones)
-        rest_lps = sum(tracking.said(zone, "used").get(hour, 0.0) for zone in zones if hour not in zone.demand_lps)
+        rest_lps = sum(said.get(hour, 0.0) for z, said in zip(zones, used, strict=True) if hour not in z.demand_lps)
         if seen_lps > rest_lps:
             total[hour] = round(seen_lps + rest_lps, 4)
     return total

@@ -7,10 +7,12 @@ import numpy as np
 
 from controller.control.estimation.demand import ZoneOutlook, foresee, sources, summary
 from controller.control.estimation.estimate import Burst, Estimate, Request
+from controller.control.estimation.evidence import admit
 from controller.control.estimation.horizon import State, estimate_state
 from controller.control.estimation.layout import HOUR_S, Layout, lay_out
 from controller.control.estimation.memory import Memory, recall, store
 from controller.control.estimation.outlook import Grid
+from controller.control.estimation.retraction import retract
 from controller.control.estimation.tracking import REACH_HOURS
 
 _FACTOR_DEAD_BAND = 0.01
@@ -24,18 +26,20 @@ def estimate(request: Request) -> Estimate:
     layout = lay_out(request.network, request.clock.timezone, request.meters)
     grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, REACH_HOURS) + 2)
     memory, notices = recall(request.learnt, layout)
-    state = estimate_state(layout, request.log, memory, grid.now_s, request.trusted_m)
+    retract(layout, memory, request)
+    state = estimate_state(layout, admit(request, memory.retractions), memory, grid.now_s)
     if not state.converged:
         notices.append("The level estimator stopped short of its optimum; its last answer is used.")
     fresh = [f for f in request.forecasts if (now - f.received).total_seconds() <= request.forecast_max_age_s]
     if len(fresh) < len(request.forecasts):
         notices.append("A demand forecast from the broker is too old, so our own stands in for it.")
-    demands, outlooks = foresee(layout, grid, memory, state, request, fresh)
-    zones = list(memory.zones.values())
+    forecast = foresee(layout, grid, memory, state, request, fresh)
+    zones, outlooks = list(memory.zones.values()), forecast.outlooks
     return Estimate(
         levels_m=state.levels_m,
         level_sd_m=state.level_sd_m,
-        demands=demands,
+        demands=forecast.demands,
+        own_demands=forecast.own_demands,
         flow_factors=_flow_factors(layout, state),
         extra_reserve_m=_extra_reserve_m(layout, grid, state, outlooks, request.reaction_s),
         demand_source="+".join(sources(outlooks)),

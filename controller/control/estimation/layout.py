@@ -11,7 +11,7 @@ import numpy as np
 from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
 from controller.network.model import Network
 from controller.network.series import Floats, Series
-from controller.network.zones import demand_zones, stations
+from controller.network.zones import demand_zones, districts, stations
 
 HOUR_S = 3600
 _LEAST_DEMAND_LPS = 1e-3
@@ -39,8 +39,18 @@ class Layout:
         return np.array([max(mean, _LEAST_DEMAND_LPS) for mean in means])
 
     @cached_property
+    def districts(self) -> Mapping[str, str]:
+        """Each node's pressure district."""
+        return districts(self.network)
+
+    @cached_property
     def signature(self) -> str:
         """Changes with anything that would give the estimator's unknowns another meaning."""
+        return fingerprint([self.network.hydraulic_digest, *map(fingerprint, self.zones.values())])
+
+    @cached_property
+    def text_signature(self) -> str:
+        """The signature that earlier releases stored, which any edit to the file changes."""
         return fingerprint([self.network.digest, *map(fingerprint, self.zones.values())])
 
     def clock(self, start_s: float) -> Clock:

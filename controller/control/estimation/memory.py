@@ -1,6 +1,6 @@
 """What the estimator carries from one plan to the next, and across restarts. Hours count from the POSIX epoch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -43,6 +43,7 @@ class Loss(_Finite):
     from_hour: int
     flow_lps: float
     until_hour: int | None = None  # None while it lasts
+    found_hour: int | None = None  # it was found in the hours before this
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,24 @@ class Fit(_Finite):
     middle: list[float]
     low: list[float]
     high: list[float]
+
+
+@dataclass(frozen=True)
+class Checkpoint(_Finite):
+    """The demand and flow factors, in a belief's order, and each sensor's noise, as they were at one time."""
+
+    time_s: int
+    factors: list[float]
+    variances: list[float]
+    noise: dict[str, Noise]
+
+
+@dataclass(frozen=True)
+class Retraction(_Finite):
+    """A span in which a tank's readings were wrong. What they taught has been taken back."""
+
+    from_s: float
+    until_s: float | None = None  # None while it lasts
 
 
 @dataclass
@@ -70,6 +89,9 @@ class Memory(_Finite):
     belief: Belief | None = None
     noise: dict[str, Noise] = field(default_factory=dict)  # by tank
     zones: dict[str, ZoneMemory] = field(default_factory=dict)
+    checkpoints: list[Checkpoint] = field(default_factory=list)  # oldest first
+    retractions: dict[str, Retraction] = field(default_factory=dict)  # each tank's latest
+    steps_s: dict[str, list[float]] = field(default_factory=dict)  # by tank: those found just after the belief's time
 
 
 _MEMORY = TypeAdapter(Memory)
@@ -83,8 +105,10 @@ def recall(learnt: Learnt, layout: Layout) -> tuple[Memory, list[str]]:
     except ValidationError:
         memory = Memory()
         notices.append("What had been learnt of demand and pump flows could not be read, so learning starts again.")
+    if memory.belief and memory.belief.signature == layout.text_signature:
+        memory.belief = replace(memory.belief, signature=layout.signature)
     if memory.belief and memory.belief.signature != layout.signature:
-        memory.belief = None
+        memory.belief, memory.checkpoints = None, []
         notices.append("The network or its meters changed, so demand and flow factors are learnt again.")
     blank = {name: ZoneMemory(fingerprint(junctions)) for name, junctions in layout.zones.items()}
     kept = {

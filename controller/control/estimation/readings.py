@@ -12,6 +12,8 @@ from controller.network.series import Floats
 LEAST_NOISE_M = 0.001
 _UNKNOWN_NOISE_M = 0.01
 _NOISE_SAMPLES = 600  # older ones fade
+_NOISE_RATIO = 2.0  # a run of readings counts as at most this much noisier or quieter than the sensor is known to be
+_LARGEST_NOISE = 0.05  # of a tank's range
 _GROUP_S = 300
 _SPIKE_SDS = 4.0
 _LEAST_LEAP_M = 0.05
@@ -68,14 +70,26 @@ def _ends_in_a_leap(times_s: Floats, levels_m: Floats) -> bool:
     return bool(steps_m[-1] > _LEAST_LEAP_M + 2 * _SPIKE_SDS * np.median(steps_m))
 
 
-def pooled_noise(known: Noise | None, surprises_m: Floats) -> Noise | None:
-    """Adds a run of differences between readings and model. Second differences leave the model's slow errors out."""
+def measured_noise(surprises_m: Floats) -> Noise | None:
+    """The noise in a run of differences between readings and model. Second differences leave slow errors out."""
     bends = np.abs(np.diff(surprises_m, 2))
-    if len(bends) < 3:
+    return Noise(_SD_PER_MEDIAN * float(np.median(bends)) / 6**0.5, len(bends)) if len(bends) >= 3 else None
+
+
+def pooled_noise(tank: Tank, known: Noise | None, run: Noise | None) -> Noise | None:
+    """The sensor's noise after one more run. The more samples lie behind it, the slower it moves."""
+    if not run:
         return known
-    sd_m, before = _SD_PER_MEDIAN * float(np.median(bends)) / 6**0.5, known or Noise(0.0, 0)
-    samples = before.samples + len(bends)
-    return Noise((before.sd_m * before.samples + sd_m * len(bends)) / samples, min(samples, _NOISE_SAMPLES))
+    sd_m, before = min(run.sd_m, _LARGEST_NOISE * tank.range_m), known or Noise(0.0, 0)
+    if before.samples > run.samples:
+        sd_m = min(max(sd_m, before.sd_m / _NOISE_RATIO), _NOISE_RATIO * noise_m(before))
+    samples = before.samples + run.samples
+    return Noise((before.sd_m * before.samples + sd_m * run.samples) / samples, min(samples, _NOISE_SAMPLES))
+
+
+def working_noise_m(pooled: Noise | None, run: Noise | None) -> float:
+    """The noise by which a run is weighed. A sensor that turns noisy counts for less at once, before that is learnt."""
+    return max(noise_m(pooled), run.sd_m / _NOISE_RATIO if run else 0.0)
 
 
 def noise_m(noise: Noise | None) -> float:

@@ -36,6 +36,10 @@ class _Samples:
         if len(bins) > self._most:
             del bins[next(iter(bins))]
 
+    def forget(self, name: str, since_s: float) -> None:
+        if name in self._bins:
+            self._bins[name] = {minute: point for minute, point in self._bins[name].items() if point[0] < since_s}
+
     def between(self, from_s: float, until_s: float) -> dict[str, Points]:
         return {
             name: tuple(sorted(point for point in bins.values() if from_s <= point[0] <= until_s))
@@ -53,6 +57,10 @@ class Recorder:
 
     def level(self, tank: str, measured: datetime, level_m: float) -> None:
         self._levels.add(tank, measured, level_m)
+
+    def forget_levels(self, tank: str, since: datetime) -> None:
+        """Drops the tank's readings from that time on."""
+        self._levels.forget(tank, since.timestamp())
 
     def pump_flow(self, pump: str, measured: datetime, flow_lps: float) -> None:
         self._pump_flows.add(pump, measured, flow_lps)

@@ -9,6 +9,7 @@ from controller.control.estimation.equations import Residuals
 from controller.network.series import Floats
 
 _KNEE_SDS = 2.5  # past this, a residual's cost grows with its size and no longer with its square
+_REWEIGHTINGS = 5
 _OPTIONS = {
     "print_time": False,
     "no_nlp_grad": True,
@@ -42,8 +43,19 @@ def minimise(residuals: Residuals, squared_rows: int, lower: Floats, upper: Floa
     solver = casadi.nlpsol("estimator", "ipopt", {"x": unknowns, "f": cost}, {**_OPTIONS, "hess_lag": curvature})
     found = solver(x0=start, lbx=lower, ubx=upper)["x"].full().ravel()
     values = np.clip(found, lower, upper) if np.isfinite(found).all() else start
-    weights = (1 + ((residuals.matrix @ values - residuals.target) / knees) ** 2) ** -0.25
-    return Solution(values, weights, bool(solver.stats()["success"]))
+    return Solution(values, _weights(residuals, values, knees), bool(solver.stats()["success"]))
+
+
+def robust_weights(residuals: Residuals) -> Floats:
+    """Roughly the weights of the pseudo-Huber optimum with nothing bounded, by reweighted least squares."""
+    weights = np.ones(len(residuals.target))
+    for _ in range(_REWEIGHTINGS):
+        weights = _weights(residuals, least_squares(residuals.scaled(weights))[0], _KNEE_SDS)
+    return weights
+
+
+def _weights(residuals: Residuals, values: Floats, knees: Floats | float) -> Floats:
+    return np.asarray((1 + ((residuals.matrix @ values - residuals.target) / knees) ** 2) ** -0.25)
 
 
 def least_squares(residuals: Residuals) -> tuple[Floats, Floats]:
