@@ -36,6 +36,8 @@ def command(
     seed: flags.Seed = 0,
     faults: flags.Faults = None,
     random_faults: flags.RandomFaults = 0,
+    interlocks: flags.Interlocks = True,
+    switches: flags.Switches = True,
     as_json: Annotated[bool, typer.Option("--json", help="At the end, print one JSON value.")] = False,
 ) -> None:
     """Run an EPANET plant that speaks only MQTT. After --hours, it exits with 3 if a limit was broken."""
@@ -43,7 +45,9 @@ def command(
     configure_logging(False, "info")
     site, clock, end_s = load_site(site_file), SiteClock.from_flags(speed, epoch), flags.span_s(hours)
     within_s = end_s if hours else DAY_S
-    reality = flags.reality(site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, within_s)
+    reality = flags.reality(
+        site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, within_s, interlocks, switches
+    )
     period, broker = flags.duration("--report-every", report_every), broker_of(site)
     world = World(site, clock.now().replace(second=0, microsecond=0), reality)
     extremes = Extremes(world)

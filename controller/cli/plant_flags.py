@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from controller.errors import InputError
-from controller.plant.faults import FORM, KINDS, parse_fault, random_faults
+from controller.plant.fault_kinds import KINDS
+from controller.plant.faults import FORM, parse_fault, random_faults
 from controller.plant.reality import Reality
 from controller.site.model import Site
 from controller.site.values import parse_duration
@@ -32,6 +33,10 @@ Faults = Annotated[
     _option("--fault", metavar=FORM, help=f"Such as trip:P1:6h:2h; may be repeated. The kinds: {', '.join(KINDS)}."),
 ]
 RandomFaults = Annotated[int, _option("--random-faults", min=0, max=1000, help="Add this many faults, by the seed.")]
+Interlocks = Annotated[
+    bool, _option(help="The PLCs' dry-run protection, high-high stop and low-low start, which outrank a lease.")
+]
+Switches = Annotated[bool, _option(help="Whether the tanks' float switches are reported.")]
 Hours = Annotated[float | None, typer.Option(help="Stop after this much of the site's time.", show_default="never")]
 
 
@@ -63,6 +68,8 @@ def reality(
     faults: list[str] | None,
     random_count: int = 0,
     random_within_s: int = 0,
+    interlocks: bool = True,
+    switches: bool = True,
 ) -> Reality:
     return Reality(
         demand_noise=fraction("--demand-noise", demand_noise, 1),
@@ -73,4 +80,6 @@ def reality(
             *(parse_fault(text, site) for text in faults or ()),
             *random_faults(site, random_count, seed, random_within_s),
         ),
+        interlocks=interlocks,
+        reports_switches=switches,
     )

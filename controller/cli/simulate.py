@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated, Any
@@ -53,6 +54,8 @@ def command(
     seed: flags.Seed = 0,
     faults: flags.Faults = None,
     random_faults: flags.RandomFaults = 0,
+    interlocks: flags.Interlocks = True,
+    switches: flags.Switches = True,
     csv: Annotated[Path | None, _output("--csv", "Write what the pumps really did.")] = None,
     report: Annotated[Path | None, _output("--report", "Write a self-contained HTML report.")] = None,
     as_json: Annotated[bool, _output("--json", "Print one JSON value.")] = False,
@@ -66,8 +69,11 @@ def command(
     span_s = 60 * round(days * DAY_S / 60)
     site = load_target(target)
     site = adjusted(site, _tables(site, reserve, max_starts, time_limit, replan_every, estimator))
-    reality = flags.reality(site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, span_s)
-    world, notices = _world(site, start, reality), _notices(site, reality, span_s)
+    reality = flags.reality(
+        site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, span_s, interlocks, switches
+    )
+    world = replace(_world(site, start, reality), healthy_s=max(span_s, DAY_S))
+    notices = _notices(world, span_s)
     for notice in notices:
         print(f"Notice: {notice}", file=sys.stderr)
 
@@ -138,9 +144,16 @@ def _world(site: Site, start: str | None, reality: Reality) -> World:
     return World(site, moment.astimezone(UTC).replace(second=0, microsecond=0), reality)
 
 
-def _notices(site: Site, reality: Reality, span_s: int) -> list[str]:
+def _notices(world: World, span_s: int) -> list[str]:
+    site, reality = world.site, world.reality
     notices = [*site.notices, *site.network.notices]
     notices += [f"The fault {fault} begins after the run's end." for fault in reality.faults if fault.from_s >= span_s]
+    notices += [
+        f"The fault {fault} does nothing, as the tank has no such switch. Set `{fault.kind}` for it in a site file."
+        for fault in reality.faults
+        if fault.kind in ("low_switch", "high_switch")
+        if fault.asset not in (world.switches.low if fault.kind == "low_switch" else world.switches.high)
+    ]
     if any(pump.power_kw for pump in site.network.pumps.values()):
         notices.append("Constant-power pumps keep to their rating. EPANET 2.3 in SI units would run them 34% above it.")
     return notices

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import timedelta
 
+from controller.control.inputs import DemandForecast
 from controller.control.timing import Pace
 from controller.errors import InputError
 from controller.plant.plant import Plant
@@ -36,7 +37,7 @@ class Gateway:
         self._wiring = Wiring(site, Pace(clock.speed).seconds(site.settings.control.lease, _LEASE_WALL_S))
         self._report_wall_s = max(clock.wall_s(report_every.total_seconds()), _LEAST_REPORT_WALL_S)
         self._report_at = 0.0
-        self._reported: dict[str, tuple[float, bool]] = {}
+        self._reported: object = None
         self._leased: set[str] = set()
         self._inbox: queue.Queue[Message] = queue.Queue(_MOST_WAITING)
         self._poll = Message(Topics(site.prefix)("poll"), b"", False)
@@ -67,12 +68,13 @@ class Gateway:
             if message.topic != self._poll.topic and message.payload:
                 self._obey(message)
         self._note_leases()
-        states = {link: (setting, plant.suffers("trip", link)) for link, setting in plant.flows.settings.items()}
+        self._publish(self._sensors.arrivals())
+        states = self._sensors.discrete_states()
         if time.monotonic() >= self._report_at or any(message.topic == self._poll.topic for message in heard):
             self._report_at = time.monotonic() + self._report_wall_s
             self._publish(self._sensors.read())
         elif states != self._reported:
-            self._publish(self._sensors.link_states())
+            self._publish(self._sensors.states())
         self._reported = states
 
     def _obey(self, message: Message) -> None:
@@ -94,6 +96,6 @@ class Gateway:
         self.lapses += len(self._leased - leased)
         self._leased = leased
 
-    def _publish(self, measurements: Iterable[Measurement]) -> None:
-        for topic, payload in self._wiring.encode(measurements, self._plant.world.time(self._plant.time_s)):
+    def _publish(self, news: Iterable[Measurement | DemandForecast]) -> None:
+        for topic, payload in self._wiring.encode(news, self._plant.world.time(self._plant.time_s)):
             self.connection.publish(topic, payload)

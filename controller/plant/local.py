@@ -11,6 +11,7 @@ from controller.network.preparation import ruled_links
 from controller.network.series import Series
 from controller.site.model import Site
 
+SCAN_S = 60  # how often a PLC compares levels with its triggers
 # Shares of the room between a tank's reserve and its top: where a lead pump starts, and where it stops.
 _WHEN_CHEAP, _WHEN_DEAR = (0.8, 1.0), (0.25, 0.45)
 _STATION_SPREAD = 0.15  # the last of a tank's pumps starts and stops this much lower

@@ -116,6 +116,17 @@ class Logbook:
         counts = [(n + 1 - bisect_left(starts_s, time_s - DAY_S + 1), time_s) for n, time_s in enumerate(starts_s)]
         return max(counts, key=lambda count: count[0], default=(0, 0))
 
+    def _forced_s(self, link: str) -> set[int]:
+        """When faults that can start or stop the link begin and end."""
+        tanks = self._world.layout.fills[link]
+        return {
+            time_s
+            for fault in self._world.faults
+            if (fault.kind in ("trip", "hand", "stick", "ignore") and fault.asset == link)
+            or (fault.kind in ("low_switch", "high_switch") and fault.asset in tanks)
+            for time_s in (fault.from_s, fault.until_s)
+        }
+
     @property
     def violations(self) -> list[Violation]:
         for link, rules in self._world.site.scheduled.items():
@@ -123,10 +134,10 @@ class Logbook:
             if rules.max_starts is not None and starts > rules.max_starts:
                 words = f"{link} starts {starts} times in 24 hours"
                 self._note(Violation("max_starts", link, time_s, starts - rules.max_starts, words))
-            trips_s = {f.from_s for f in self._world.reality.faults if (f.kind, f.asset) == ("trip", link)}
+            forced_s = self._forced_s(link)
             for (from_s, on), (until_s, _) in pairwise(_spells(self._switches[link])[1:]):
                 short_s = (rules.min_run if on else rules.min_rest).total_seconds() - (until_s - from_s)
-                if short_s > 0 and until_s not in trips_s:
+                if short_s > 0 and until_s not in forced_s:
                     words = f"{link} {'runs' if on else 'rests'} for only {(until_s - from_s) / 60:.1f} min"
                     self._note(Violation("min_run" if on else "min_rest", link, until_s, short_s, words))
         return sorted([*self.extremes.violations, *self._found.values()], key=lambda found: found.time_s)

@@ -3,20 +3,23 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
 
 from controller.control.core import Core
-from controller.control.inputs import CycleDue, PlanFailed
+from controller.control.inputs import CycleDue, DemandForecast, Level, PlanFailed, Trouble
 from controller.control.outputs import Alarm, Tick
 from controller.control.pricing import read_data
 from controller.control.request import Outcome
 from controller.control.solving import solve
+from controller.errors import InputError
 from controller.plant.plant import Lease, Plant
 from controller.plant.sensors import Sensors
+from controller.plant.wiring import as_decoded
+from controller.service.telemetry import Measurement
 
 TICK_S = 60
 _FREE_PLANS, _FIRST_WAIT_S = 6, 900  # in one period; then the wait between plans doubles
@@ -41,6 +44,7 @@ class ClosedLoop:
         site, start = plant.world.site, plant.world.start
         self.core, self.conduct = Core(site, start, speed=TICK_S), Conduct()
         self.core.take(read_data(site), start)
+        self._mapped_levels = {signal.asset: signal for signal in site.signals if signal.quantity == "level"}
         self._period_s = max(int(site.settings.control.replan_every.total_seconds()), 1)
 
     def run(self, until_s: int, progress: Callable[[int], None] = lambda _: None) -> Conduct:
@@ -48,8 +52,7 @@ class ClosedLoop:
         plans, ready_s = 0, 0
         while (time_s := plant.time_s) < until_s:
             now = self._world.time(time_s)
-            for measurement in self._sensors.read():
-                core.take(measurement, now)
+            self._tell([*self._sensors.arrivals(), *self._sensors.read()], now)
             if time_s // self._period_s > cycle:
                 cycle, plans, ready_s = time_s // self._period_s, 0, 0
                 core.take(CycleDue(), now)
@@ -65,14 +68,22 @@ class ClosedLoop:
             progress(plant.time_s)
         return self.conduct
 
+    def _tell(self, news: Iterable[Measurement | DemandForecast], now: datetime) -> None:
+        for each in news:
+            if isinstance(each, Level) and each.tank in self._mapped_levels:
+                each = as_decoded(self._mapped_levels[each.tank], each)
+            try:
+                self.core.take(each, now)
+            except InputError as error:  # as in the daemon, a refused input is an alarm
+                self.core.take(Trouble("bad_message", str(error)), now)
+
     def _tick(self, now: datetime) -> Tick:
         tick = self.core.tick(now)
         self.conduct.alarms += [alarm for alarm in tick.alarms if alarm.active]
         for command in tick.commands:
             self._plant.obey(Lease(command.link, command.speed, command.valid_until, command.seq))
         if any(command.changed for command in tick.commands):
-            for state in self._sensors.link_states():
-                self.core.take(state, now)
+            self._tell(self._sensors.states(), now)
         return tick
 
     def _replan(self, now: datetime) -> None:

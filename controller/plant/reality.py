@@ -23,6 +23,8 @@ class Reality:
     pump_wear: float = 0.0  # the share of its curve's flow that each pump has lost
     seed: int = 0
     faults: tuple[Fault, ...] = ()
+    interlocks: bool = True  # the PLCs' dry-run protection, high-high stop and low-low start
+    reports_switches: bool = True  # the float switches reach the telemetry
 
     def demands(self, network: Network, clock: Clock | None, from_s: int, horizon_s: int) -> tuple[Demand, ...]:
         """Each zone's, for a stretch that begins `from_s` after the plant's start. A longer horizon only adds to it."""

@@ -69,6 +69,8 @@ def notes(trial: Trial) -> list[str]:
             (reality.demand_noise, f"demand strays by {reality.demand_noise:.0%}"),
             (reality.sensor_noise, f"sensors have {reality.sensor_noise:.1%} of noise"),
             (reality.pump_wear, f"pumps deliver {reality.pump_wear:.0%} less"),
+            (not reality.interlocks, "there are no interlocks"),
+            (not reality.reports_switches, "float switches are not reported"),
             (reality.faults, f"there are faults: {', '.join(map(str, reality.faults))}"),
         )
         if amount

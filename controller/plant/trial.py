@@ -39,12 +39,13 @@ class Trial:
         network, ours_m = self.world.site.network, self.controlled.end_levels_m
         return self._bill(baseline) * baseline.account.share_to_match(network, baseline.end_levels_m, ours_m)
 
+    def whole_bill(self, result: Result) -> float:
+        """With water and peak charges. In kWh where there are no prices."""
+        return self._bill(result) + self.is_priced * sum(result.logbook.other_costs.values())
+
     def saving(self, baseline: Result) -> float | None:
         """As a share of the baseline's bill; None where it has none."""
-        ours, theirs = (
-            self._bill(result) + self.is_priced * sum(result.logbook.other_costs.values())
-            for result in (self.controlled, baseline)
-        )
+        ours, theirs = self.whole_bill(self.controlled), self.whole_bill(baseline)
         return (theirs - ours + self.stored_value(baseline)) / abs(theirs) if abs(theirs) > 1e-9 else None
 
 

@@ -1,13 +1,14 @@
 """The gateway's side of the site's topics: readings as it sends them, and commands as it takes them."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from string import Template
 from typing import Any
 
-from controller.control.inputs import Level, LinkState
+from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
 from controller.errors import InputError
 from controller.plant.plant import Lease
 from controller.service import messages
@@ -16,7 +17,7 @@ from controller.service.parsing import parse
 from controller.service.telemetry import Measurement, signals_in
 from controller.service.topics import Topics
 from controller.site.model import Site
-from controller.site.telemetry import CommandRoute, FlagSignal, MappedSignal
+from controller.site.telemetry import CommandRoute, FlagSignal, MappedSignal, RawRangeError
 
 _FASTEST = 2.0
 _LONGEST_COMMAND = 2000  # bytes, of one in a gateway's own form
@@ -42,14 +43,18 @@ class Wiring:
             topic = route.topic if route else self._topics.command(site.network, link)
             self.command_topics.setdefault(topic, []).append(link)
 
-    def encode(self, measurements: Iterable[Measurement], time: datetime) -> Iterator[tuple[str, bytes]]:
+    def encode(self, news: Iterable[Measurement | DemandForecast], now: datetime) -> Iterator[tuple[str, bytes]]:
         """Topics and payloads. Signals that share a gateway's topic go in one message."""
         documents: dict[str, Any] = {}
-        for measurement in measurements:
+        for measurement in news:
+            if isinstance(measurement, DemandForecast):
+                yield self._topics("forecast/demand"), _forecast(measurement).encode()
+                continue
+            time = measurement.time or now
             if isinstance(measurement, LinkState):
                 kind: Any = self._site.kind(measurement.link)
             else:
-                kind = "tank" if isinstance(measurement, Level) else "meter"
+                kind = "meter" if isinstance(measurement, MeteredFlow) else "tank"
             usual = {}
             for asset, name, value in signals_in(measurement):
                 quantity: Any = name.removeprefix("meter_")
@@ -69,6 +74,9 @@ class Wiring:
             if "on" in values:
                 state = messages.LinkState.model_validate({**values, "time": time})
                 yield self._topics.state(self._site.network, measurement.link), state.encode()
+        elif values and isinstance(measurement, Switches):
+            switches = messages.Switches.model_validate({**values, "time": time})
+            yield self._topics.switches(measurement.tank), switches.encode()
         elif values:
             (value,) = values.values()
             is_level = isinstance(measurement, Level)
@@ -111,6 +119,11 @@ class Wiring:
         return Lease(link, speed, until, seq)
 
 
+def _forecast(forecast: DemandForecast) -> messages.DemandForecast:
+    demand = {name: list(flows_lps) for name, flows_lps in forecast.flows_lps.items()}
+    return messages.DemandForecast(start=forecast.start, step_minutes=forecast.step_s / 60, demand=demand)
+
+
 def _form(route: CommandRoute) -> re.Pattern[str]:
     """What the route's template renders, with a group for each field."""
     template, seen = Template(route.payload or ""), set[str]()
@@ -122,6 +135,15 @@ def _form(route: CommandRoute) -> re.Pattern[str]:
         pattern += r"\$" if not name else f"(?P={name})" if name in seen else f"(?P<{name}>{forms[name]})"
         seen.add(name)
     return re.compile(pattern + re.escape(template.template[end:]))
+
+
+def as_decoded(signal: MappedSignal, level: Level) -> Level:
+    """A level as the daemon would have it from a gateway's own topic: invalid, if it is outside the raw range."""
+    try:
+        signal.read(_raw(signal, level.level_m))
+    except RawRangeError as error:
+        return Level(level.tank, math.nan, fault=str(error))
+    return level
 
 
 def _raw(signal: MappedSignal, value: float) -> object:

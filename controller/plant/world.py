@@ -1,15 +1,18 @@
 """What every run of one plant shares, whoever controls its pumps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 from controller.control.layout import Layout, survey
 from controller.control.pricing import site_prices
-from controller.network.conditions import Clock, Conditions
+from controller.network.conditions import DAY_S, Clock, Conditions
 from controller.network.series import Series
+from controller.plant.faults import Fault, simple_faults
+from controller.plant.local import own_control
 from controller.plant.reality import Reality
+from controller.plant.switches import FloatSwitches, float_switches, healthy_ranges
 from controller.site.model import Site
 
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)  # the day on which `Clock` begins every pattern
@@ -23,10 +26,27 @@ class World:
     start: datetime
     reality: Reality
     on_file_clock: bool = False  # EPANET runs the file with its own times, as any replay of it does
+    healthy_s: int = DAY_S  # the default float switches lie outside the levels of a healthy run this long
 
     @cached_property
     def layout(self) -> Layout:
         return survey(self.site)
+
+    @cached_property
+    def switches(self) -> FloatSwitches:
+        conditions = replace(self, reality=Reality()).conditions(0, self.healthy_s)
+        healthy_m = healthy_ranges(self.site, conditions, own_control(self.site, self.layout, self.start))
+        return float_switches(self.site, self.layout, self.start, healthy_m)
+
+    @cached_property
+    def faults(self) -> tuple[Fault, ...]:
+        return tuple(simple_faults(self.site, self.reality.faults))
+
+    def fault(self, kind: str, asset: str, time_s: int) -> Fault | None:
+        for fault in self.faults:
+            if fault.kind == kind and fault.asset == asset and fault.holds(time_s):
+                return fault
+        return None
 
     @property
     def min_pressure_m(self) -> Mapping[str, float]:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from controller.control.inputs import Level, LinkState, MeteredFlow
+from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
 from controller.control.outputs import Command
 from controller.errors import InputError
 from controller.plant.plant import Lease
@@ -55,6 +55,19 @@ def test_the_daemon_reads_back_what_the_gateway_sends_on_mapped_topics():
     assert not {"pumphouse/hilltown/tank/Town/level", "pumphouse/hilltown/pump/P1/state"} & messages.keys()
 
 
+def test_the_daemon_reads_back_switches_late_readings_and_forecasts():
+    site = hilltown(tank={"Town": {"low": {"topic": "rtu/1", "field": "lsll", "invert": True}}})
+    earlier = START - timedelta(minutes=5)
+    unmapped = [
+        Switches("Hill", False, True, START),
+        Level("Hill", 2.5, earlier),
+        DemandForecast(START, 3600, {"total": (200.0, 220.0)}),
+    ]
+    messages = Wiring(site, 60).encode([*unmapped, Switches("Town", True, False, START)], START)
+    heard = [each for topic, payload in messages for each in Decoder(site).decode(Message(topic, payload, False))]
+    assert heard == [*unmapped, Switches("Town", None, False, START), Switches("Town", True)]
+
+
 @pytest.mark.parametrize(
     ("route", "speed", "until_s", "seq"),
     [
@@ -93,6 +106,7 @@ def test_the_plant_answers_polls_obeys_only_fresh_leases_and_stops_cleanly(tmp_p
         outside.wait("pump/P3/command")
         with process("plant", site_file, "--report-every", "1h", "--json", log=log) as plant:
             assert outside.wait("tank/Town/level").json["value"] == pytest.approx(3.6, abs=0.05)
+            assert outside.wait("tank/Town/switches", low=False, high=False)
             wait_for(lambda: "it is retained" in log.read_text(), "the retained command to be refused")
             mark = outside.mark()
             for payload in (b"{", command(True, 2, -5), command(True, 3, 600) | {"speed": 80}):

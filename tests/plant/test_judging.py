@@ -3,36 +3,19 @@
 import pytest
 
 from controller.network.conditions import DAY_S
-from controller.plant.logbook import Logbook
 from controller.plant.loop import Conduct
-from controller.plant.plant import Lease, Plant
-from controller.plant.trial import Result, Trial, run_local
-from tests.support.fault_runs import hilltown, world_with
+from controller.plant.trial import Trial, run_local
+from tests.support.fault_runs import broken, driven, hilltown, world_with
 
 HOUR_S = 3600
 
 
-def driven(world, until_s, *orders):
-    """A run in which each (time, link, setting) holds until that link's next."""
-    logbook = Logbook(world)
-    with Plant(world, watch=logbook.add) as plant:
-        for seq, (time_s, link, setting) in enumerate(orders):
-            plant.advance(time_s)
-            plant.obey(Lease(link, setting, world.time(until_s + 1), seq))
-        plant.advance(until_s)
-        logbook.sample()
-        return Result("orders", plant.account, logbook, plant.levels_m)
-
-
-def broken(result):
-    return {(found.limit, found.asset) for found in result.logbook.violations}
-
-
 def test_tank_and_pressure_limits_are_judged_in_the_order_that_they_break():
-    result = driven(world_with(), DAY_S, (0, "Booster", 0.0))
+    world = world_with(interlocks=False)
+    result = driven(world, DAY_S, (0, "Booster", 0.0))
     assert [found.limit for found in result.logbook.violations][:2] == ["tank_reserve", "tank_empty"]
     assert ("min_pressure", "Crest") in broken(result)
-    assert broken(driven(world_with(), 6 * HOUR_S, (0, "Booster", 1.0))) == {("tank_full", "Hill")}
+    assert broken(driven(world, 6 * HOUR_S, (0, "Booster", 1.0))) == {("tank_full", "Hill")}
 
 
 def test_a_tank_that_starts_below_its_reserve_has_a_day_to_recover():

@@ -11,7 +11,8 @@ from controller.control.inputs import Level, LinkState
 from controller.errors import InputError
 from controller.network.conditions import DAY_S, file_demand_lps
 from controller.network.reader import parse_network
-from controller.plant.faults import KINDS, parse_fault, random_faults
+from controller.plant.fault_kinds import KINDS
+from controller.plant.faults import parse_fault, random_faults
 from controller.plant.local import tariff_control
 from controller.plant.plant import Lease, Plant
 from controller.plant.reality import Reality
@@ -185,6 +186,6 @@ def test_any_fault_text_is_read_or_refused(parts):
 
 
 def test_random_faults_cover_every_kind_and_can_be_given_again_as_flags():
-    faults = random_faults(SITE, 60, 1, DAY_S)
+    faults = random_faults(SITE, 300, 1, DAY_S)
     assert {fault.kind for fault in faults} == set(KINDS)
     assert tuple(parse_fault(str(fault), SITE) for fault in faults) == faults

@@ -77,6 +77,16 @@ def test_a_broken_limit_is_told_and_exits_with_3(tmp_path):
     assert "tank Hill falls" in done.stdout.partition("Limits that Pumphouse breaks")[2]
 
 
+def test_interlocks_and_switches_can_be_left_out():
+    flags = ["--days", 0.02, "--time-limit", 0.1, "--fault", "low_switch:Town:10m", "--json"]
+    fitted, bare = (
+        json.loads(pumphouse("simulate", NETWORK_FILE, *flags, *more).stdout)
+        for more in ([], ["--no-interlocks", "--no-switches"])
+    )
+    assert (fitted["baseline_most_starts"]["P3"], bare["baseline_most_starts"]["P3"]) == (1, 0)
+    assert "there are no interlocks; float switches are not reported" in " ".join(bare["notices"])
+
+
 def test_a_file_with_no_controls_and_no_prices_says_what_it_is_compared_with(tmp_path):
     bare = "\n".join(line for line in TEXT.splitlines() if not line.startswith(("LINK", "Global Price")))
     (tmp_path / "bare.inp").write_text(bare)
@@ -126,7 +136,7 @@ def test_a_level_that_always_strays_does_not_have_the_solver_run_every_minute():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_under_mixed_faults_no_tank_empties_unless_it_does_under_local_control(seed):
-    _, controlled, conduct, local = fault_run(seed)
-    assert emptied(controlled) <= emptied(local)
-    assert conduct.alarms
-    assert not conduct.failures
+    trial = fault_run(hilltown(), seed)
+    assert emptied(trial.controlled) <= emptied(trial.baseline)
+    assert trial.conduct.alarms
+    assert not trial.conduct.failures
