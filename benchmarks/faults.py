@@ -1,41 +1,136 @@
-"""Seeded days of mixed faults in the demo town. No tank may empty unless it also does under local control.
+"""Seeded days of mixed faults, under Pumphouse and under local control.
 
-python -m benchmarks.faults [--runs 100] [--first-seed 0]
+python -m benchmarks.faults FOLDER [--networks NAME ...] [--seeds 0-299] [--jobs 1] [--no-interlocks] [--no-switches]
+
+The networks take the seeds in turn. It exits with 1 if a tank empties under Pumphouse alone, or if more runs than
+under local control fall below the reserve, reach the brim or break a motor's limit.
 """
 
 import argparse
+import multiprocessing
+import re
 import sys
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
 
-from tests.support.fault_runs import emptied, fault_run
+from controller.errors import InputError
+from controller.plant.town import SITE_FILE
+from tests.support.fault_runs import broken, emptied, fault_run, plain_site
+
+DEMO_TOWN = "hilltown"
+NETWORKS = [DEMO_TOWN, "van_zyl", "richmond_pruned_trigger_levels"]
+CONTROLS = ("Pumphouse", "local control")
+EMPTIED, ALONE = "A tank emptied", "A tank emptied that did not under the other"
+NO_WORSE = {
+    "A tank fell below its reserve": {"tank_reserve"},
+    "A tank reached the brim": {"tank_full"},
+    "A start, run or rest limit was broken": {"max_starts", "min_run", "min_rest"},
+}
+ROWS = {EMPTIED: {"tank_empty"}, ALONE: set(), **NO_WORSE, "A pump ran on an empty suction tank": {"suction"}}
+
+
+@dataclass(frozen=True)
+class Day:
+    network: str
+    counts: Counter  # by row and control
+    saved: float
+    bill: float  # of local control
+    failed_plans: int
+    line: str
+
+
+@cache
+def site_of(folder, network):
+    return plain_site(SITE_FILE if network == DEMO_TOWN else folder / f"{network}.inp")
+
+
+def run_day(folder, differences, network, seed):
+    trial = fault_run(site_of(folder, network), seed, **differences)
+    results, counts = (trial.controlled, trial.baseline), Counter()
+    words = [f"{network} {seed}", " ".join(map(str, trial.world.reality.faults))]
+    for control, result, other in zip(CONTROLS, results, reversed(results), strict=True):
+        found = broken(result)
+        counts.update((row, control) for row, limits in ROWS.items() if any(limit in limits for limit, _ in found))
+        counts[ALONE, control] += bool(emptied(result) - emptied(other))
+        limits = " ".join(sorted(map(".".join, found))) or "nothing broke"
+        words.append(f"{control}: lowest {lowest_share(trial.world, result):.0%}, {limits}")
+    bill = trial.whole_bill(trial.baseline)
+    saved = bill - trial.whole_bill(trial.controlled) + trial.stored_value(trial.baseline)
+    words += [f"planning failed with {cause}" for cause in trial.conduct.failures]
+    return Day(network, counts, saved, bill, trial.conduct.failures.total(), " | ".join(words))
 
 
 def lowest_share(world, result):
     tanks, lowest_m = world.site.network.tanks, result.logbook.extremes.lowest_m
-    return min((lowest_m[name] - tank.min_m) / tank.range_m for name, tank in tanks.items())
+    return min(
+        ((lowest_m[name] - tank.min_m) / tank.range_m for name, tank in tanks.items() if tank.range_m), default=1
+    )
+
+
+def counted(days):
+    return sum((day.counts for day in days), Counter())
+
+
+def print_table(days, networks):
+    groups = {name: each for name in networks if (each := [day for day in days if day.network == name])}
+    savings = [sum(day.saved for day in each) / (sum(day.bill for day in each) or 1) for each in groups.values()]
+    savings.append(sum(savings) / len(savings))  # the networks' currencies differ
+    groups["All"] = days
+    rows = [["Runs: Pumphouse / local control", *(f"{name} ({len(each)})" for name, each in groups.items())]]
+    rows.append(["---"] * len(rows[0]))
+    counts = [counted(each) for each in groups.values()]
+    rows += [[row, *(" / ".join(str(each[row, control]) for control in CONTROLS) for each in counts)] for row in ROWS]
+    rows.append(["A plan failed", *(str(sum(day.failed_plans > 0 for day in each)) for each in groups.values())])
+    rows.append(["Saving", *(f"{saving:.1%}" for saving in savings)])
+    for row in rows:
+        print("|", " | ".join(row), "|")
+
+
+def missed_aims(days):
+    counts, (ours, theirs) = counted(days), CONTROLS
+    return [ALONE] * bool(counts[ALONE, ours]) + [row for row in NO_WORSE if counts[row, ours] > counts[row, theirs]]
+
+
+def seed_range(text):
+    found = re.fullmatch(r"(\d+)(?:-(\d+))?", text)
+    if not found or not (seeds := range(int(found[1]), int(found[2] or found[1]) + 1)):
+        raise argparse.ArgumentTypeError(f"{text}: give a seed, or a rising range such as 0-299")
+    return seeds
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0)
-    arguments, counts = parser.parse_args(), Counter()
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.runs):
-        world, controlled, conduct, local = fault_run(seed)
-        findings = {
-            "a tank emptied under Pumphouse alone": emptied(controlled) - emptied(local),
-            "a tank emptied under local control": emptied(local),
-            "a plan failed": conduct.failures,
-        }
-        for name, result in (("Pumphouse", controlled), ("local control", local)):
-            findings |= {f"{found.limit} under {name}": True for found in result.logbook.violations}
-        counts.update({finding: int(bool(holds)) for finding, holds in findings.items()})
-        lowest = f"lowest {lowest_share(world, controlled):4.0%} against {lowest_share(world, local):4.0%}"
-        broken = sorted({f"{found.limit}.{found.asset}" for found in controlled.logbook.violations})
-        print(f"{seed:4} {lowest}", *world.reality.faults, broken, file=sys.stderr, flush=True)
-    for finding, count in sorted(counts.items()):
-        print(f"{count} of {arguments.runs} runs: {finding}")
-    sys.exit(counts["a tank emptied under Pumphouse alone"] > 0)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="of the public networks")
+    parser.add_argument("--networks", nargs="+", default=NETWORKS, help=f"{DEMO_TOWN}, or NAME for FOLDER/NAME.inp")
+    parser.add_argument("--seeds", nargs="+", type=seed_range, default=[range(300)])
+    parser.add_argument(
+        "--jobs", type=int, default=1, help="plans are limited in real time, so no more than idle cores"
+    )
+    parser.add_argument("--no-interlocks", dest="interlocks", action="store_false")
+    parser.add_argument("--no-switches", dest="switches", action="store_false", help="float switches are not reported")
+    arguments = parser.parse_args()
+    if arguments.jobs < 1:
+        parser.error("--jobs: give 1 or more")
+    networks = list(dict.fromkeys(arguments.networks))
+    try:
+        for network in networks:
+            site_of(arguments.folder, network)
+    except InputError as error:
+        parser.error(str(error))
+    runs = [(networks[seed % len(networks)], seed) for seeds in arguments.seeds for seed in seeds]
+    differences, days = {"interlocks": arguments.interlocks, "reports_switches": arguments.switches}, []
+    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
+        each = pool.map if arguments.jobs > 1 else map
+        for day in each(partial(run_day, arguments.folder, differences), *zip(*runs, strict=True)):
+            print(day.line, file=sys.stderr, flush=True)
+            days.append(day)
+    print_table(days, networks)
+    missed = missed_aims(days)
+    print(f"\nThe aim is missed: {'; '.join(missed).lower()}." if missed else "\nThe aim is met.")
+    sys.exit(bool(missed))
 
 
 if __name__ == "__main__":
