@@ -22,6 +22,16 @@ def test_late_readings_take_their_place_and_bad_ones_none():
     assert [level_m for _, level_m in recorder.log(at(3)).levels_m["T"]] == [1.0, 2.0]
 
 
+def test_one_tanks_levels_are_forgotten_from_a_time_on():
+    recorder = Recorder()
+    for hours in range(4):
+        recorder.level("T", at(hours), hours)
+        recorder.level("U", at(hours), hours)
+    recorder.forget_levels("T", at(2))
+    recorder.forget_levels("unheard of", at(0))
+    assert {tank: len(points) for tank, points in recorder.log(at(3)).levels_m.items()} == {"T": 2, "U": 4}
+
+
 def test_a_setting_older_than_the_log_still_holds():
     recorder = Recorder(keep=timedelta(hours=1))
     for hours, setting in ((0, 0), (1, 1), (2, 1), (9, None), (10, None)):

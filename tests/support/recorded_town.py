@@ -1,5 +1,6 @@
 """Runs a town under level controls in EPANET, and gives the estimator what its sensors would have reported."""
 
+import copy
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -12,7 +13,7 @@ from controller.network.conditions import Clock, Conditions, Demand, file_demand
 from controller.network.reader import parse_network
 from controller.network.series import Series
 from controller.network.simulator import Simulator
-from controller.network.zones import demand_zones
+from controller.network.zones import demand_zones, stations
 from tests.support.twin_peaks import TEXT
 
 START = datetime(2027, 3, 1, tzinfo=UTC)
@@ -29,7 +30,11 @@ def at(hours):
 
 
 class Run:
-    """`demand(zone, hours, file_lps)` gives the true demand, and `sensor(tank, hours, level_m)` a reading or None."""
+    """`demand(zone, hours, file_lps)` gives the true demand, and `sensor(tank, hours, level_m)` a reading or None.
+
+    `gauge(name, hours, flow_lps)` gives what a pump's or a zone's flow meter reads, and `claimed(pump, hours, on)` the
+    state that a pump reports.
+    """
 
     def __init__(self, hours, network=TOWN, demand=lambda zone, hours, lps: lps, flow_factors=None):
         self.network, clock, horizon_s = network, Clock(START, "UTC"), hours * 3600 + 900
@@ -44,6 +49,7 @@ class Run:
         with Simulator(network, conditions, ()) as simulator:
             self._trace = simulator.replay({})
         self.recorder, self.learnt, self.estimates, self._row, self._trusted_m = Recorder(), {}, [], 0, {}
+        self.gauge, self.claimed = (lambda name, hours, flow_lps: flow_lps), (lambda pump, hours, on: on)
 
     def level_m(self, tank, hours):
         column = list(self.network.tanks).index(tank)
@@ -70,16 +76,31 @@ class Run:
     def _report(self, time_s, sensor, signals):
         now = at(time_s / 3600)
         for pump, flow_lps in zip(self.network.pumps, self._trace.flow_lps[self._row].tolist(), strict=True):
-            self.recorder.setting(pump, now, float(flow_lps > 0) if "states" in signals else None)
+            is_on = self.claimed(pump, time_s / 3600, flow_lps > 0)
+            self.recorder.setting(pump, now, float(is_on) if "states" in signals else None)
             if "flows" in signals:
-                self.recorder.pump_flow(pump, now, flow_lps)
+                self.recorder.pump_flow(pump, now, self.gauge(pump, time_s / 3600, flow_lps))
         if time_s % 60 == 0:
             for zone, series in self.demand_lps.items() if "meters" in signals else ():
-                self.recorder.metered(zone, now, series.at(time_s))
+                self.recorder.metered(zone, now, self.gauge(zone, time_s / 3600, series.at(time_s)))
             for tank, level_m in zip(self.network.tanks, self._trace.levels_m[self._row].tolist(), strict=True):
                 if (read_m := sensor(tank, time_s / 3600, level_m)) is not None:
                     self.recorder.level(tank, now, read_m)
                     self._trusted_m[tank] = now, read_m
+
+    def branch(self):
+        """A copy that goes on by itself."""
+        return copy.deepcopy(self, {id(shared): shared for shared in (self.network, self._trace, *self.estimates)})
+
+    def history_lps(self, zone):
+        """The zone's learnt demand, by hours since the start."""
+        first = int(START.timestamp()) // 3600
+        return {int(hour) - first: lps for hour, lps in self.learnt["zones"][zone]["demand_lps"].items()}
+
+    def factors(self):
+        """As they are stored: the demand factors by zone, and the flow factors by each station's first pump."""
+        names = [*self.learnt["zones"], *(pumps[0] for pumps in stations(self.network))]
+        return dict(zip(names, self.learnt["belief"]["mean"], strict=False))
 
     def restart(self):
         """Only what was learnt survives."""

@@ -11,7 +11,7 @@ from controller.network.series import Floats
 # Each pair is for a demand factor and a flow factor.
 _UNSEEN_SDS = 0.15, 0.08
 _DAILY_SDS = 0.015, 0.005
-_FASTEST_AN_HOUR = 0.06, 0.06
+_FASTEST_AN_HOUR = 0.3, 0.3
 _SLOWEST_AN_HOUR = 0.003, 0.002
 _LONGEST_WANDER_S = 100 * DAY_S
 
@@ -30,7 +30,7 @@ def reach(unknowns: Unknowns, belief: Belief, until_s: float) -> tuple[Floats, F
     """The least and the most that each factor may be by that time. The better known it is, the slower it moves."""
     factors = unknowns.factors
     unknown = np.minimum(np.diag(belief.covariance)[factors] / unseen_sds(unknowns) ** 2, 1)
-    an_hour = np.maximum(unknown * _by_factor(unknowns, _FASTEST_AN_HOUR), _by_factor(unknowns, _SLOWEST_AN_HOUR))
+    an_hour = np.maximum(unknown**2 * _by_factor(unknowns, _FASTEST_AN_HOUR), _by_factor(unknowns, _SLOWEST_AN_HOUR))
     move = an_hour * (until_s - belief.time_s) / HOUR_S
     mean, (lower, upper) = np.array(belief.mean)[factors], unknowns.bounds(0)
     return np.clip(mean - move, lower, upper), np.clip(mean + move, lower, upper)
