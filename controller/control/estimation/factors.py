@@ -13,6 +13,7 @@ _UNSEEN_SDS = 0.15, 0.08
 _DAILY_SDS = 0.015, 0.005
 _FASTEST_AN_HOUR = 0.3, 0.3
 _SLOWEST_AN_HOUR = 0.003, 0.002
+_SETTLING_S = 6 * HOUR_S
 _LONGEST_WANDER_S = 100 * DAY_S
 
 
@@ -29,8 +30,10 @@ def wander(unknowns: Unknowns, seconds: float) -> Floats:
 def reach(unknowns: Unknowns, belief: Belief, until_s: float) -> tuple[Floats, Floats]:
     """The least and the most that each factor may be by that time. The better known it is, the slower it moves."""
     factors = unknowns.factors
-    unknown = np.minimum(np.diag(belief.covariance)[factors] / unseen_sds(unknowns) ** 2, 1)
-    an_hour = np.maximum(unknown**2 * _by_factor(unknowns, _FASTEST_AN_HOUR), _by_factor(unknowns, _SLOWEST_AN_HOUR))
+    unknown = np.minimum(np.diag(belief.covariance)[factors] / unseen_sds(unknowns) ** 2, 1) ** 2
+    # The first hours can blame a pump for its zone's demand and seem sure of it, so they must stay open to correction.
+    unsettled = np.maximum(unknown, np.exp(-abs(belief.time_s - belief.first_s) / _SETTLING_S))
+    an_hour = np.maximum(unsettled * _by_factor(unknowns, _FASTEST_AN_HOUR), _by_factor(unknowns, _SLOWEST_AN_HOUR))
     move = an_hour * (until_s - belief.time_s) / HOUR_S
     mean, (lower, upper) = np.array(belief.mean)[factors], unknowns.bounds(0)
     return np.clip(mean - move, lower, upper), np.clip(mean + move, lower, upper)

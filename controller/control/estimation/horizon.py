@@ -104,7 +104,7 @@ def _opening(layout: Layout, evidence: Evidence, known: Belief | None, start_s: 
             mean[index] = fill_m(tank, points[0][1])
         elif tank.id in evidence.trusted_m:
             mean[index] = fill_m(tank, evidence.trusted_m[tank.id][1])
-    return Belief(layout.signature, start_s, mean.tolist(), covariance.tolist())
+    return Belief(layout.signature, start_s, mean.tolist(), covariance.tolist(), known.first_s if known else start_s)
 
 
 def _ranges_m(layout: Layout) -> Floats:
@@ -194,7 +194,7 @@ class _Fit:
         scale, fills = np.ones(len(mean)), unknowns.fills(0)
         scale[fills] = np.minimum(_ranges_m(self._layout) / np.sqrt(np.diag(covariance)[fills]), 1)
         mean, covariance = np.clip(mean, *unknowns.bounds(1)), covariance * np.outer(scale, scale)
-        return Belief(self._belief.signature, until_s, mean.tolist(), covariance.tolist())
+        return replace(self._belief, time_s=until_s, mean=mean.tolist(), covariance=covariance.tolist())
 
     def state(self, trusted_m: Mapping[str, tuple[datetime, float]]) -> State:
         unknowns, values, last = self._unknowns, self._solution.values, len(self._edges_s) - 1

@@ -24,6 +24,7 @@ class Belief(_Finite):
     time_s: int
     mean: list[float]
     covariance: list[list[float]]
+    first_s: int = 0  # when learning began
 
     def __post_init__(self) -> None:
         covariance = np.array(self.covariance).reshape(len(self.mean), len(self.mean))
