@@ -12,7 +12,7 @@ from controller.network.series import Floats
 _UNSEEN_SDS = 0.15, 0.08
 _DAILY_SDS = 0.015, 0.005
 _FASTEST_AN_HOUR = 0.3, 0.3
-_SLOWEST_AN_HOUR = 0.003, 0.002
+_SLOWEST_AN_HOUR = 0.003, 0.003
 _SETTLING_S = 6 * HOUR_S
 _LONGEST_WANDER_S = 100 * DAY_S
 
