@@ -11,8 +11,9 @@ def stepped(when, step_m, sd_m=0.0, every_min=1):
     noise = noisy(sd_m)
 
     def sensor(tank, hours, level_m):
-        if round(hours * 60) % every_min == 0:
-            return noise(tank, hours, level_m + step_m * (tank == "Low" and round(hours * 60) >= round(when * 60)))
+        if round(hours * 60) % every_min:
+            return None
+        return noise(tank, hours, level_m + step_m * (tank == "Low" and round(hours * 60) >= round(when * 60)))
 
     return sensor
 
