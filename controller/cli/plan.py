@@ -72,7 +72,10 @@ def command(
     processes: Annotated[int | None, typer.Option(help="Cores to use.", min=1, max=64, show_default="up to 4")] = None,
     seed: Annotated[int, typer.Option(help="Of the search's chance moves.", min=0)] = 0,
     rated_power: Annotated[
-        bool, typer.Option("--rated-power", help="Hold constant-power pumps to their rating, as a site file does.")
+        bool,
+        typer.Option(
+            "--rated-power", help="Has no effect: constant-power pumps always keep to their rating.", hidden=True
+        ),
     ] = False,
     csv: Annotated[Path | None, _output("--csv", "Write the schedule.")] = None,
     inp: Annotated[Path | None, _output("--inp", "Write the network with the schedule as its controls.")] = None,
@@ -97,11 +100,7 @@ def command(
         step_minutes=step,
     )
     check_writable([csv, inp, report], target)
-    task = (
-        _site_task(target, flags, start)
-        if target.suffix.lower() == ".toml"
-        else _file_task(target, flags, start, rated_power)
-    )
+    task = _site_task(target, flags, start) if target.suffix.lower() == ".toml" else _file_task(target, flags, start)
     if formulation:
         task = replace(task, formulation=known_name(formulation), solver=None)
     problem, notices = task.problem, [*task.notices, *problem_notices(task.problem)]
@@ -146,13 +145,11 @@ def _pressure_floor(text: str) -> tuple[str, float]:
     raise InputError(f"--min-pressure {text}: write a node and its floor in metres, such as J12=25.")
 
 
-def _file_task(target: Path, flags: Flags, start: str | None, rated_power: bool) -> _Task:
+def _file_task(target: Path, flags: Flags, start: str | None) -> _Task:
     if start:
         raise InputError(f"--start needs a site file, as {target} has its own clock. `pumphouse init` writes one.")
     network = read_network(target)
-    return _Task(
-        file_problem(network, flags, rated_power), network.notices, min(max(len(network.junctions) / 20, 30), 240)
-    )
+    return _Task(file_problem(network, flags), network.notices, min(max(len(network.junctions) / 20, 30), 240))
 
 
 def _site_task(target: Path, flags: Flags, start: str | None) -> _Task:

@@ -19,7 +19,10 @@ from controller.network.source import sectioned_lines
 
 def scheduled_inp(network: Network, conditions: Conditions, schedule: Schedule, prices: Mapping[str, Series]) -> str:
     """The user's own text wherever it can serve, since EPANET writes its files to only four decimals."""
-    if conditions == Conditions(conditions.horizon_s, hydraulic_step_s=conditions.hydraulic_step_s):
+    is_overrated = network.is_metric and any(pump.power_kw for pump in network.pumps.values())
+    if not is_overrated and conditions == Conditions(
+        conditions.horizon_s, hydraulic_step_s=conditions.hydraulic_step_s
+    ):
         lines = list(_without_own_controls(network, schedule))
     else:
         with Rig(network, conditions, schedule) as rig, tempfile.TemporaryDirectory(prefix="pumphouse-") as folder:

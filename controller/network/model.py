@@ -179,5 +179,9 @@ class Network:
         return tuple(junction.id for junction in self.junctions.values() if junction.is_customer)
 
     @property
+    def is_metric(self) -> bool:
+        return self.flow_units not in ("CFS", "GPM", "MGD", "IMGD", "AFD")
+
+    @property
     def has_prices(self) -> bool:
         return any(pump.price_per_kwh for pump in self.pumps.values())

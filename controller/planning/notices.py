@@ -38,10 +38,10 @@ def problem_notices(problem: Problem) -> list[str]:
         notices.append(f"{network.name} has no tank, so pumping cannot move in time.")
     if network.demand_charge_per_kw and not problem.meters:
         notices.append("The file's demand charge is left out. To plan for it, set peak_price_per_kw in a site file.")
-    if problem.conditions.clock is None and problem.conditions.flow_factors:
+    if network.is_metric and (rated := [pump.id for pump in network.pumps.values() if pump.power_kw]):
         notices.append(
-            f"In SI units, EPANET 2.3 runs constant-power pumps ({some(problem.conditions.flow_factors)}) a third "
-            "above their rating, and this plan is for that. For real pumps, add --rated-power or use a site file."
+            f"Constant-power pumps ({some(rated)}) keep to their rating. EPANET 2.3 would run them 34% above it, "
+            "as this file is in SI units."
         )
     return notices
 

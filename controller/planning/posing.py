@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from controller.errors import InputError
 from controller.network.conditions import Conditions, file_prices
 from controller.network.model import Network
-from controller.network.project import KW_PER_HP
 from controller.planning.problem import LinkLimits, Problem, TankLimits
 
 MAX_HOURS = 24 * 14
@@ -38,12 +37,10 @@ class Flags:
         return round(hours * 3600)
 
 
-def file_problem(network: Network, flags: Flags, rated_power: bool = False) -> Problem:
-    """Exactly what EPANET 2.3 sees in SI units. That overrates constant-power pumps, unless `rated_power` is set."""
-    overrated = [pump.id for pump in network.pumps.values() if pump.power_kw and not rated_power]
+def file_problem(network: Network, flags: Flags) -> Problem:
     problem = Problem(
         network=network,
-        conditions=Conditions(flags.horizon_s, flow_factors=dict.fromkeys(overrated, 1 / KW_PER_HP)),
+        conditions=Conditions(flags.horizon_s),
         links=dict.fromkeys(network.pumps, LinkLimits()),
         tanks={tank.id: TankLimits(end_m=tank.initial_m) for tank in network.tanks.values()},
         prices=file_prices(network, None, flags.horizon_s),

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.support.dale import HILL, LEVEL_CONTROLS, dale_text
+from tests.support.dale import HILL, LEVEL_CONTROLS, SECTIONS, dale_text
 from tests.support.plain_epanet import run_file
 
 
@@ -39,6 +39,20 @@ def test_plan_writes_json_a_schedule_a_network_and_a_report(pumphouse, tmp_path)
     assert (tmp_path / "plan.csv").read_text().startswith("minute,A,B,C\n0,")
     assert run_file(tmp_path / "plan.inp")[0] == pytest.approx(result["cost"], abs=1e-3)
     assert "dale.inp" in (tmp_path / "plan.html").read_text()
+
+
+@pytest.mark.parametrize(("units", "rating_kw"), [("LPS", 18), ("GPM", 18 * 0.7457)])
+def test_a_constant_power_pump_keeps_to_its_rating(pumphouse, tmp_path, units, rating_kw):
+    sizes = {"pipes": ["suction River Intake 10 400 120", "main Works Green 90000 8 120", *SECTIONS["PIPES"][2:]]}
+    text = dale_text(pumps=["A Intake Works POWER 18"], options=[f"Units {units}"], **(sizes if units == "GPM" else {}))
+    (tmp_path / "rated.inp").write_text(text)
+    done = pumphouse("plan", "rated.inp", "--time-limit", 1, "--rated-power", "--json", "--inp", "plan.inp")
+    result = json.loads(done.stdout)
+    assert result["peak_kw"] == pytest.approx(rating_kw / 0.7, rel=0.005)
+    assert run_file(tmp_path / "plan.inp")[1] == pytest.approx(result["energy_kwh"], rel=0.005)
+    assert json.loads(pumphouse("plan", "rated.inp", "--time-limit", 1, "--json").stdout)["peak_kw"] == pytest.approx(
+        result["peak_kw"], rel=0.005
+    )
 
 
 def test_a_plan_that_breaks_a_limit_is_written_and_exits_with_3(pumphouse, tmp_path):
