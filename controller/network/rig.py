@@ -29,6 +29,7 @@ class Rig:
     """Tanks, pumps and reservoirs come in the network's order, and scheduled links and pressure nodes as given.
 
     `topless`, where it is given, makes the tanks elastic: none can empty, and those that it names cannot fill.
+    The `rigid` tanks stay as they are.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Rig:
         scheduled_links: Collection[str],
         min_pressure_m: Mapping[str, float] | None = None,
         topless: Collection[str] | None = None,
+        rigid: Collection[str] = (),
     ) -> None:
         self.network, self.conditions = network, conditions
         self.project = project = Project(network)
@@ -60,9 +62,14 @@ class Rig:
         self._floors_m = np.array(list((min_pressure_m or {}).values()), dtype=float)
         self._find_nodes()
         self._reads_all_pressures = len(self._floors_m) > max(len(network.junctions) / _FEW_NODES, 2 * _FEW_NODES)
-        self._drops_m = [0.0 if topless is None else max(4 * tank.range_m, 10.0) for tank in network.tanks.values()]
-        if topless is not None:
-            for name, drop_m in zip(network.tanks, self._drops_m, strict=True):
+        # By node: a tank's place in the order, and the level at or below which the node's floor does not apply.
+        self.excused_pressures: Mapping[str, tuple[int, float]] = {}
+        self._drops_m = [
+            0.0 if topless is None or tank.id in rigid else max(4 * tank.range_m, 10.0)
+            for tank in network.tanks.values()
+        ]
+        for name, drop_m in zip(network.tanks, self._drops_m, strict=True):
+            if topless is not None and drop_m:
                 stretch_tank(project, name, drop_m, drop_m if name in topless else 0.0)
         self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
         if conditions.levels_m or topless is not None:
@@ -107,6 +114,11 @@ class Rig:
         for (link, is_pump), setting in zip(self._scheduled, settings, strict=True):
             _set_link_value(handle, link, _SETTING if is_pump else _STATUS, setting)
 
+    def let_overflow(self) -> None:
+        """From now on a full tank spills, and does not shut its inlet."""
+        for node, _ in self._tanks:
+            self.project.api.setnodevalue(node, Code.EN_CANOVERFLOW, 1)
+
     def set_isolation(self, time_s: float) -> None:
         """Shuts off the tanks that are out of service at that time, and reconnects the others."""
         for tank, pipe in self._isolating.items():
@@ -149,7 +161,16 @@ class Rig:
         return [_link_value(handle, link, _FLOW)[1] for link in self._pumps]
 
     def pressure_margins_m(self) -> Floats:
-        """Each pressure less its floor."""
+        """Each pressure less its floor, or infinity where it is excused."""
+        margins_m = self._read_margins_m()
+        if self.excused_pressures:
+            levels_m = self.levels_m()
+            for index, node in enumerate(self.pressure_nodes):
+                if (excuse := self.excused_pressures.get(node)) and levels_m[excuse[0]] <= excuse[1]:
+                    margins_m[index] = math.inf
+        return margins_m
+
+    def _read_margins_m(self) -> Floats:
         handle = self._handle
         if self._reads_all_pressures:
             pressures_m = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
@@ -158,7 +179,7 @@ class Rig:
         return np.array([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in self._pressure_floors])
 
     def least_pressure_margin_m(self) -> float:
-        if self._reads_all_pressures:
+        if self._reads_all_pressures or self.excused_pressures:
             return float(self.pressure_margins_m().min())
         handle, floors = self._handle, self._pressure_floors
         return float(min([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in floors], default=math.inf))

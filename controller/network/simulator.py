@@ -52,8 +52,9 @@ class Simulator(Rig):
         scheduled_links: Collection[str],
         min_pressure_m: Mapping[str, float] | None = None,
         topless: Collection[str] | None = None,
+        rigid: Collection[str] = (),
     ) -> None:
-        super().__init__(network, conditions, scheduled_links, min_pressure_m, topless)
+        super().__init__(network, conditions, scheduled_links, min_pressure_m, topless, rigid)
         api = self.project.api
         self._own_controls = self._controls = api.getcount(Code.EN_CONTROLCOUNT)
         self.hydraulic_step_s: int = api.gettimeparam(Code.EN_HYDSTEP)
@@ -103,8 +104,14 @@ class Simulator(Rig):
         epanet.EN_settimeparam(handle, Code.EN_REPORTSTEP, self._report_step_s)
         epanet.EN_settimeparam(handle, Code.EN_HYDSTEP, self.hydraulic_step_s)
 
-    def replay(self, schedule: Schedule, deadline: float = math.inf, within_m: LevelBand | None = None) -> Trace:
-        """Stops early once a level leaves `within_m`, or at `deadline` on `time.monotonic`.
+    def replay(
+        self,
+        schedule: Schedule,
+        deadline: float = math.inf,
+        within_m: LevelBand | None = None,
+        most_steps: float = math.inf,
+    ) -> Trace:
+        """Stops early once a level leaves `within_m`, after `most_steps`, or at `deadline` on `time.monotonic`.
 
         A tank at its limit can make EPANET crawl in one-second steps.
         """
@@ -119,7 +126,7 @@ class Simulator(Rig):
             code, time_s = epanet.EN_runH(handle)
             times.append(time_s)
             levels.append(self.levels_m())
-            if time_s >= horizon_s or code >= FIRST_ERROR or time.monotonic() > deadline:
+            if time_s >= horizon_s or code >= FIRST_ERROR or time.monotonic() > deadline or len(rows) >= most_steps:
                 break
             if within_m and time_s and self.is_outside(levels[-1], within_m, time_s):
                 break

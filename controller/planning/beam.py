@@ -20,6 +20,7 @@ from controller.planning.judge import Judge
 from controller.planning.layout import Ints, Layout
 from controller.planning.lookahead import Moves, StartsAhead, WaterAhead, cell_keys
 from controller.planning.sharing import share_out
+from controller.planning.suction import suction_level_m, suction_tanks
 
 _MOST_COMBINATIONS = 36
 _QUICK = 10_000  # combinations times nodes times steps
@@ -116,13 +117,14 @@ class Beam:
         from_s, until_s = self._layout.edges_s[step : step + 2].tolist()
         low_m, high_m = self._judge.physical_band_m
         reserve_m = self._judge.reserve_m(np.array([from_s, until_s])).max(axis=0)
-        band_m = np.maximum(low_m, reserve_m).tolist(), np.minimum(high_m, self._judge.top_m).tolist()
+        floor_m, top_m = np.maximum(low_m, reserve_m).tolist(), np.minimum(high_m, self._judge.top_m).tolist()
         before = self._combinations[front.combination] if step else self._running[None]
         found, advance, prices = [], self._strider.advance, self._prices[step]
         for way, combination in enumerate(self._combinations):
             self._check_time()
             if self._is_allowed(combination, from_s):
                 settings = self._layout.settings(combination.tolist(), from_s)
+                band_m = self._with_suction(floor_m, settings, from_s), top_m
                 starts = front.starts + np.maximum(combination - before, 0)
                 if self._cyclic and step:
                     starts = starts + np.maximum(self._combinations[front.first] - combination, 0)
@@ -137,6 +139,13 @@ class Beam:
         first = front.first[parents] if step else ways
         children = _Front(states, levels_m, cost, ways, first, front.starts[parents] + started, parents)
         return children, Moves(front.levels_m, parents, ways, costs, levels_m)
+
+    def _with_suction(self, floor_m: list[float], settings: list[float], time_s: int) -> list[float]:
+        raised_m = list(floor_m)
+        for link, name, tank in suction_tanks(self._layout.problem):
+            if settings[link]:
+                raised_m[tank] = max(raised_m[tank], suction_level_m(self._layout.problem, name, time_s))
+        return raised_m
 
     def _is_allowed(self, combination: Ints, time_s: int) -> bool:
         layout = self._layout

@@ -12,6 +12,7 @@ from controller.network.series import Floats
 from controller.network.simulator import Trace
 from controller.planning.judge import DEAD_HEAD_LPS, TOUCH_M, Judge, pressure_shortfall
 from controller.planning.priorities import rated_kw
+from controller.planning.suction import suction_level_m, suction_tanks
 
 _NUDGE = 0.02  # of a tank's range
 _BELOW_TOP_M = 0.005
@@ -42,7 +43,8 @@ class Effects:
         self.judge = judge
         problem, network = judge.problem, judge.problem.network
         self._probe = Probe(network, problem.conditions, problem.links, problem.min_pressure_m, judge.topless)
-        self.ruled = self._probe.ruled
+        self._probe.excused_pressures = judge.losses.pressures
+        self.ruled, self.suctions = self._probe.ruled, suction_tanks(problem)
         self._tanks = list(network.tanks.values())
         ends = np.cumsum([0, len(self._tanks), len(network.pumps), len(network.pumps), len(network.reservoirs)])
         self.rise, self.power, self.flow, self.source = (slice(*ends[i : i + 2]) for i in range(4))
@@ -185,6 +187,9 @@ class Effects:
                 instant.settings[link] > 0 and flows[pump] < DEAD_HEAD_LPS for link, pump in self._pump_links
             )
         fine = weights.forbidden_hour * forbidden
+        for link, name, tank in self.suctions:
+            if instant.settings[link] and instant.levels_m[tank] < suction_level_m(problem, name, instant.time_s):
+                fine += weights.suction[name]
         if effects[self.margin] < 0:
             fine += weights.min_pressure * pressure_shortfall(effects[self.margin])
         for name, peak_kw in (peaks_kw or {}).items():

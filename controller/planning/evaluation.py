@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -14,7 +15,12 @@ from controller.network.series import Floats
 from controller.network.simulator import Simulator, Trace
 from controller.planning.judge import Judge, Verdict
 from controller.planning.layout import Ints
+from controller.planning.losses import Losses
+from controller.planning.suction import without_dry_runs
 
+_SUPPLY = ("hydraulics", "suction", "tank_empty", "min_pressure")
+_STOPS_TRIED = 3  # before a pump that runs dry is stopped for the rest of the horizon
+_FIRST_REPLAY_S = 10.0
 _CRAWL = 6  # a replay that takes this many times the usual is given up
 
 
@@ -36,7 +42,7 @@ class Candidate:
 
     @property
     def fails_supply(self) -> bool:
-        return any(found.limit in ("hydraulics", "tank_empty", "min_pressure") for found in self.verdict.violations)
+        return any(found.limit in _SUPPLY for found in self.verdict.violations)
 
     def levels_at(self, times_s: Ints | Floats) -> Floats:
         columns = [np.interp(times_s, self.trace.times_s, levels_m) for levels_m in self.trace.levels_m.T]
@@ -63,13 +69,27 @@ class Evaluator:
 
     @cached_property
     def _elastic(self) -> Simulator:
-        problem = self.judge.problem
-        return Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m, self.judge.topless)
+        judge, problem = self.judge, self.judge.problem
+        simulator = Simulator(
+            problem.network, problem.conditions, problem.links, problem.min_pressure_m, judge.topless, judge.emptying
+        )
+        simulator.excused_pressures = judge.losses.pressures
+        return simulator
+
+    def concede(self, losses: Losses) -> None:
+        """Sets these limits aside from now on, and forgets the schedules that were judged against them."""
+        self.judge = Judge(self.judge.problem, losses)
+        self._band_m, self.exact.excused_pressures = self.judge.physical_band_m, losses.pressures
+        self.best = self._best_supplying = None
+        self._close_elastic()
 
     def close(self) -> None:
         self.exact.close()
-        if "_elastic" in self.__dict__:
-            self._elastic.close()
+        self._close_elastic()
+
+    def _close_elastic(self) -> None:
+        if elastic := self.__dict__.pop("_elastic", None):
+            elastic.close()
 
     @property
     def seconds_left(self) -> float:
@@ -88,7 +108,19 @@ class Evaluator:
             raise OutOfTime
 
     def evaluate(self, schedule: Schedule) -> Candidate:
-        """Raises `OutOfTime` at the deadline, once there is a best to fall back on."""
+        """Raises `OutOfTime` at the deadline, once there is a best to fall back on.
+
+        A pump that runs dry is stopped there, unless a tank that need not empty does: then the tank needs the mend.
+        """
+        candidate = self._replayed(schedule)
+        if (candidate.is_exact or self.judge.losses) and any(
+            found.limit == "suction" for found in candidate.verdict.violations
+        ):
+            stopped = without_dry_runs(self.judge.problem, schedule, candidate.trace)
+            return candidate if stopped == schedule else self._replayed(stopped)
+        return candidate
+
+    def _replayed(self, schedule: Schedule) -> Candidate:
         self.check_time()
         began = time.process_time()
         trace = self.exact.replay(schedule, patience := self._patience(), self._band_m)
@@ -119,18 +151,32 @@ class Evaluator:
         if self.best and self.best.fails_supply and self._best_supplying:
             self.best = self._best_supplying
 
-    def exact_trace(self, candidate: Candidate, seconds: float) -> Trace:
+    def final(self, candidate: Candidate, seconds: float) -> tuple[Schedule, Trace]:
+        """The candidate's schedule with no pump running dry unforced, and its replay against every pressure floor."""
+        problem, schedule, trace = self.judge.problem, candidate.schedule, candidate.trace
+        self.exact.excused_pressures = {}
+        if not (candidate.is_exact and trace.complete) or self.judge.losses.pressures:
+            trace = self._last_replay(schedule, seconds)
+        for tries in count(1):
+            if (stopped := without_dry_runs(problem, schedule, trace, tries > _STOPS_TRIED)) == schedule:
+                break
+            schedule, trace = stopped, self._last_replay(stopped, seconds)
+        return schedule, trace
+
+    def _last_replay(self, schedule: Schedule, seconds: float) -> Trace:
         """Where an empty tank makes EPANET crawl past the deadline, the elastic run stands in and shows the breach."""
-        if candidate.is_exact and candidate.trace.complete:
-            return candidate.trace
-        deadline = time.monotonic() + seconds
-        trace = self.exact.replay(candidate.schedule, deadline)
-        return trace if trace.complete or time.monotonic() < deadline else candidate.trace
+        problem, deadline = self.judge.problem, time.monotonic() + seconds
+        trace = self.exact.replay(schedule, deadline)
+        if trace.complete or time.monotonic() < deadline:
+            return trace
+        floors_m, topless = problem.min_pressure_m, self.judge.topless
+        with Simulator(problem.network, problem.conditions, problem.links, floors_m, topless) as elastic:
+            return elastic.replay(schedule, time.monotonic() + _FIRST_REPLAY_S)
 
     def _patience(self) -> float:
         now = time.monotonic()
         if self.best is None:
-            return max(self.deadline, now + 10)
+            return max(self.deadline, now + _FIRST_REPLAY_S)
         if not self.best.trace.complete:
             return self.deadline
         return min(self.deadline, now + max(_CRAWL * self._replay_s, 0.1 * self.seconds_left, 1.0))

@@ -1,24 +1,35 @@
 """Prices a replay, and holds it against every limit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, Series
 from controller.network.simulator import PRESSURE_TOLERANCE_M, LevelBand, Trace
 from controller.planning.layout import Ints, step_edges_s
+from controller.planning.losses import Loss, Losses
 from controller.planning.plan import Limit, Violation
 from controller.planning.priorities import objective_prices, weights_for
 from controller.planning.problem import Problem
-from controller.planning.switching import hours_apart, start_times_s, steady_until_s, switching_violations
+from controller.planning.suction import dry_spans_s
+from controller.planning.switching import (
+    forced_setting,
+    hours_apart,
+    start_times_s,
+    steady_until_s,
+    switching_violations,
+)
 
 TOUCH_M = 1e-4  # a tank this close to a limit is at it
 DEAD_HEAD_LPS = 1e-3
 WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would swamp every other limit
+_NEARLY_EMPTY = 0.25  # of a tank's range
 _ORDER = {limit: rank for rank, limit in enumerate(get_args(Limit))}
 _Breach = tuple[Violation, float]  # with its penalty
 
@@ -50,8 +61,11 @@ def pressure_shortfall(margin_m: Floats) -> Floats:
 
 
 class Judge:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.weights, self.edges_s = problem, weights_for(problem), step_edges_s(problem)
+    """A limit among the `losses` is never broken. Falling short of its best case is a cost instead."""
+
+    def __init__(self, problem: Problem, losses: Losses | None = None) -> None:
+        self.problem, self.edges_s, self.losses = problem, step_edges_s(problem), losses or Losses()
+        self.weights = weights_for(problem, int((self.edges_s < self.losses.until_s).sum()))
         network = problem.network
         self.tanks, self.pumps = list(network.tanks), list(network.pumps)
         limits = [problem.tanks[name] for name in self.tanks]
@@ -67,9 +81,17 @@ class Judge:
             if from_s < problem.horizon_s and until_s > 0
         ]
         self.turnover_m[[tank for tank, _, _ in self._isolated]] = 0
-        self.topless = [name for name, tank in zip(self.tanks, limits, strict=True) if tank.top_m is not None]
+        self.emptying = [self.tanks[tank] for tank, loss in self.losses.low.items() if loss.is_total]
+        brimming = [self.tanks[tank] for tank, loss in self.losses.high.items() if loss.is_total]
+        self.topless = [name for name in self.tanks if problem.tanks[name].top_m is not None and name not in brimming]
+        self.end_weights = self.weights.tank_end.copy()
+        self.end_weights[list(self.losses.ends)] = self.weights.tank_lost[list(self.losses.ends)]
+        self._nearly_empty_m = [
+            tank.min_m + _NEARLY_EMPTY * tank.range_m if tank.id in self.emptying else tank.min_m + TOUCH_M
+            for tank in network.tanks.values()
+        ]
         self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
-        self.has_reserves = bool(self._reserves)
+        self.has_reserves = bool(self._reserves or self.losses.low)
         prices = objective_prices(problem)
         self.is_priced = prices == problem.prices
         self._tariffs: dict[Series, list[int]] = {}
@@ -80,23 +102,40 @@ class Judge:
 
     @property
     def physical_band_m(self) -> LevelBand:
-        """Outside this, a tank has emptied, or has filled though it may not."""
+        """Outside this, a tank has emptied or filled, though it may not and need not."""
         tanks = self.problem.network.tanks.values()
-        return self.empty_m.tolist(), [t.max_m - TOUCH_M if t.id in self.topless else math.inf for t in tanks]
+        low_m = [-math.inf if tank.id in self.emptying else tank.min_m + TOUCH_M for tank in tanks]
+        return low_m, [t.max_m - TOUCH_M if t.id in self.topless else math.inf for t in tanks]
 
     def reserve_m(self, times_s: Ints) -> Floats:
+        """Each tank's reserve at each time. A lost tank has one in any case, to put off its emptying."""
         reserve_m = np.full((len(times_s), len(self.tanks)), -math.inf)
         for index, reserve in self._reserves:
             reserve_m[:, index] = reserve.sample(times_s)
+        for tank, loss in self.losses.low.items():
+            lost = times_s <= loss.until_s
+            reserve_m[lost, tank] = reserve_m[lost, tank].clip(self._nearly_empty_m[tank])
         return self._in_service(times_s, reserve_m, -math.inf)
 
     def floor_m(self, times_s: Ints) -> Floats:
         """The level at which each tank counts as empty, at each time."""
-        return self._in_service(times_s, np.tile(self.empty_m, (len(times_s), 1)), -math.inf)
+        floor_m = np.tile(self.empty_m, (len(times_s), 1))
+        for tank, loss in self.losses.low.items():
+            floor_m[loss.is_total & (times_s <= loss.until_s), tank] = -math.inf
+        return self._in_service(times_s, floor_m, -math.inf)
 
     def ceiling_m(self, times_s: Ints) -> Floats:
         """The level at which each tank counts as full, at each time."""
         return self._in_service(times_s, np.tile(self.top_m, (len(times_s), 1)), math.inf)
+
+    def reserve_weights(self, times_s: Ints) -> Floats:
+        return np.where(self._is_lost(self.losses.low, times_s), self.weights.tank_lost, self.weights.tank_reserve)
+
+    def ceiling_weights(self, times_s: Ints) -> Floats:
+        return np.where(self._is_lost(self.losses.high, times_s), self.weights.tank_lost, self.weights.tank_full)
+
+    def _is_lost(self, losses: Mapping[int, Loss], times_s: Ints) -> NDArray[np.bool_]:
+        return times_s[:, None] <= np.array([losses[i].until_s if i in losses else -1 for i in range(len(self.tanks))])
 
     def _in_service(self, times_s: Ints, limit_m: Floats, no_limit_m: float) -> Floats:
         """The limit, lifted while a tank is isolated. The level at a span's start was still reached in service."""
@@ -120,6 +159,7 @@ class Judge:
         other_costs = self._other_costs(schedule, trace)
         breaches = [
             *self._tank_breaches(trace),
+            *self._dry_runs(schedule, trace),
             *self._pressure_breaches(trace),
             *self._supply_breaches(trace),
             *self._dead_heads(schedule, trace),
@@ -135,7 +175,7 @@ class Judge:
             peak_kw=float(trace.power_kw.sum(axis=1).max(initial=0)),
             other_costs=other_costs,
             violations=tuple(sorted((found for found, _ in breaches), key=lambda v: (_ORDER[v.limit], v.time_s))),
-            objective=cost + sum(other_costs.values()) + self._change_of_mind(schedule),
+            objective=cost + sum(other_costs.values()) + self._change_of_mind(schedule) + self._loss_cost(trace),
             penalty=sum(penalty for _, penalty in breaches),
         )
 
@@ -168,24 +208,57 @@ class Judge:
         rates = self.weights.change_of_mind.items()
         return sum(rate * hours_apart(schedule[n], previous[n], until_s)[0] for n, rate in rates if n in previous)
 
+    @cached_property
+    def unavoidable_cost(self) -> float:
+        """What the lost limits cost even in their best cases. Left in, it would swamp every relative tolerance."""
+        low, high = self.losses.low.items(), self.losses.high.items()
+        costs = [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=True) for tank, loss in low]
+        costs += [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=False) for tank, loss in high]
+        return sum(costs) + sum(self._end_cost(tank, level_m) for tank, level_m in self.losses.ends.items())
+
+    def _loss_cost(self, trace: Trace) -> float:
+        """What the lost limits cost beyond their best cases."""
+        times_s, levels_m = trace.times_s, trace.levels_m
+        costs = [self._level_cost(tank, times_s, levels_m[:, tank], is_low=True) for tank in self.losses.low]
+        costs += [self._level_cost(tank, times_s, levels_m[:, tank], is_low=False) for tank in self.losses.high]
+        costs += [self._end_cost(tank, levels_m[-1, tank]) for tank in self.losses.ends]
+        return sum(costs) - self.unavoidable_cost
+
+    def _level_cost(self, tank: int, times_s: Ints, levels_m: Floats, is_low: bool) -> float:
+        limit_m = (self.reserve_m if is_low else self.ceiling_m)(times_s)[:, tank]
+        excess_m = limit_m - levels_m if is_low else levels_m - limit_m
+        lost = (times_s > 0) & (times_s <= (self.losses.low if is_low else self.losses.high)[tank].until_s)
+        return float(self.weights.tank_lost[tank]) * self._sum_of_steps(times_s[lost], excess_m[lost])
+
+    def _end_cost(self, tank: int, level_m: float) -> float:
+        return float(self.end_weights[tank] * max(self.end_m[tank] - level_m, 0))
+
+    def _sum_of_steps(self, times_s: Ints, excess_m: Floats) -> float:
+        """The worst excess in each step, added up."""
+        by_step = np.zeros(len(self.edges_s) + 1)
+        np.maximum.at(by_step, np.searchsorted(self.edges_s, times_s), excess_m)
+        return float(by_step.sum())
+
     def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
         times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
+        over_m = np.where(self._is_lost(self.losses.high, times_s), -1, levels_m - self.ceiling_m(times_s))
         checks: list[tuple[Limit, Floats, Floats, str]] = [
             ("tank_empty", self.floor_m(times_s) - levels_m, weights.tank_empty, "is empty"),
-            ("tank_full", levels_m - self.ceiling_m(times_s), weights.tank_full, "is full"),
+            ("tank_full", over_m, weights.tank_full, "is full"),
         ]
         if self._reserves:
             short_m = self.reserve_m(times_s) - TOUCH_M - levels_m
+            short_m[self._is_lost(self.losses.low, times_s)] = -1
             checks.append(("tank_reserve", short_m, weights.tank_reserve, "falls {:.3f} m below its reserve"))
         for limit, excess_m, weight, words in checks:
             worst_m = excess_m.max(axis=0, initial=-math.inf)
             for tank in np.flatnonzero(worst_m >= 0):
-                by_step = np.zeros(len(self.edges_s) + 1)
-                np.maximum.at(by_step, np.searchsorted(self.edges_s, times_s), excess_m[:, tank])
+                penalty = weight[tank] * self._sum_of_steps(times_s, excess_m[:, tank])
                 name, first_s = self.tanks[tank], int(times_s[np.argmax(excess_m[:, tank] >= 0)])
                 message = f"tank {name} {words.format(worst_m[tank])}"
-                yield Violation(limit, name, first_s, float(worst_m[tank]), message), weight[tank] * by_step.sum()
+                yield Violation(limit, name, first_s, float(worst_m[tank]), message), penalty
         end_s, short_m = int(trace.times_s[-1]), self.end_m - trace.levels_m[-1]
+        short_m[list(self.losses.ends)] = 0
         for tank in np.flatnonzero(short_m > 0):
             name = self.tanks[tank]
             limits = self.problem.tanks[name]
@@ -199,6 +272,17 @@ class Judge:
                 name, amount = self.tanks[tank], float(short_m[tank])
                 message = f"tank {name} turns over {amount:.3f} m too little"
                 yield Violation("tank_turnover", name, end_s, amount, message), weights.tank_turnover[tank] * amount
+
+    def _dry_runs(self, schedule: Schedule, trace: Trace) -> Iterator[_Breach]:
+        for name, weight in self.weights.suction.items():
+            limits, spans_s = self.problem.links[name], dry_spans_s(self.problem, name, schedule[name], trace)
+            assert limits.suction
+            if self.tanks.index(limits.suction.tank) in self.losses.low:
+                spans_s = [span for span in spans_s if forced_setting(limits, span[0]) is None]
+            if hours := sum(until_s - from_s for from_s, until_s in spans_s) / 3600:
+                tank, level_m = limits.suction.tank, limits.suction.level_m
+                message = f"{name} runs for {hours:.2f} hours with tank {tank} below {level_m:.2f} m"
+                yield Violation("suction", name, int(spans_s[0][0]), hours, message), weight * hours
 
     def _pressure_breaches(self, trace: Trace) -> Iterator[_Breach]:
         if trace.low_pressures:
@@ -230,6 +314,8 @@ class Judge:
         for index, name in enumerate(self.pumps if self.problem.forbid_dead_head else ()):
             if name in schedule:
                 idle = (schedule[name].sample(trace.times_s[:-1]) > 0) & (trace.flow_lps[:, index] < DEAD_HEAD_LPS)
+                if self.losses and (limits := self.problem.links[name]).forced:
+                    idle[idle] = [forced_setting(limits, time_s) is None for time_s in trace.times_s[:-1][idle]]
                 if hours := float(idle @ trace.hours):
                     message = f"{name} runs for {hours:.2f} hours without delivering"
                     found = Violation("dead_head", name, int(trace.times_s[np.argmax(idle)]), hours, message)

@@ -13,9 +13,11 @@ from controller.network.schedule import change_times_s
 from controller.network.series import Floats
 from controller.planning.effects import Effects, Instant
 from controller.planning.evaluation import Candidate
+from controller.planning.suction import suction_level_m
 
 _SAME_M = 1e-5
 _FAR_M = 1e9
+_NEAR_SUCTION = 0.05  # of the tank's range
 _OVERSHOOT = 0.005  # of its range; enough for a tank to begin or cease to fill, which the next model then sees
 
 
@@ -87,6 +89,9 @@ class LocalModel:
         # By span, as they hold at its end.
         self._floor_m = self.judge.floor_m(self.knots_s[1:])
         self._ceiling_m = np.minimum(self.judge.ceiling_m(self.knots_s[1:]), effects.brim_m + overshoot_m)
+        self._reserve_weights = self.judge.reserve_weights(self.knots_s[1:])
+        self._ceiling_weights = self.judge.ceiling_weights(self.knots_s[1:])
+        self._emptying = [self.judge.tanks.index(name) for name in self.judge.emptying]
 
     def instant(self, span: int, knot: int | None = None) -> Instant:
         """The span between two knots, at one of them, or at its middle."""
@@ -157,9 +162,10 @@ class LocalModel:
                 costs += (tariff @ change) * shift_m[tank]
                 drawn[span] += np.outer(change[effects.source], shift_m[tank])
                 shift_m = shift_m + np.outer(change[effects.rise], shift_m[tank])
-        rows.add_near(
-            "end", self.judge.weights.tank_end, shift_m, self.judge.end_m + self._clearance_m - self.levels_m[-1]
-        )
+            for tank in self._emptying:
+                if self.levels_m[span + 1, tank] <= self.judge.empty_m[tank]:
+                    shift_m[tank] = 0  # it is empty whatever went before
+        rows.add_near("end", self.judge.end_weights, shift_m, self.judge.end_m + self._clearance_m - self.levels_m[-1])
         self._limit_turnover(rows, shifts_m)
         self._limit_sources(rows, drawn)
         return costs, rows
@@ -206,12 +212,24 @@ class LocalModel:
         self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats
     ) -> None:
         judge, weights, step = self.judge, self.judge.weights, self.steps[span]
+        for link, name, tank in self.effects.suctions:
+            if self._settings[span][link]:
+                self._limit_suction(rows, span, name, shift_m[tank], band_m[0][tank], tank)
         rows.add_near(("empty", step), weights.tank_empty, shift_m, self._floor_m[span] + self._clearance_m - band_m[0])
         if judge.has_reserves:
-            rows.add_near(("reserve", step), weights.tank_reserve, shift_m, floor_m + self._clearance_m - band_m[0])
+            rows.add_near(
+                ("reserve", step), self._reserve_weights[span], shift_m, floor_m + self._clearance_m - band_m[0]
+            )
         first, last = self._rows[span : span + 2]
         ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m[span])
-        rows.add_near(("full", step), weights.tank_full, -shift_m, band_m[1] + self._clearance_m - ceiling_m)
+        rows.add_near(("full", step), self._ceiling_weights[span], -shift_m, band_m[1] + self._clearance_m - ceiling_m)
+
+    def _limit_suction(self, rows: Rows, span: int, pump: str, shift_m: Floats, level_m: float, tank: int) -> None:
+        least_m = suction_level_m(self.problem, pump, self._middles_s[span]) + self._clearance_m - level_m
+        # Far below the limit only stopping helps, and the fines on the pump's own switches already say so.
+        if -(np.abs(shift_m) @ rows.reach) < least_m < _NEAR_SUCTION * self.effects.range_m[tank]:
+            weight = self.judge.weights.suction[pump] / self.effects.range_m[tank]
+            rows.add(("suction", pump, self.steps[span]), weight, shift_m.copy(), least_m)
 
     def _limit_knot(self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats) -> None:
         """Levels turn at switches, so a switch that moves takes its highest or lowest level along."""
@@ -234,6 +252,11 @@ class LocalModel:
                 )
                 if push.hours < 0:
                     at_knot_m[:, push.lever] += change
+        for link, name, tank in effects.suctions:
+            if knot < len(self.hours) and self._settings[knot][link] and not self._settings[knot - 1][link]:
+                self._limit_suction(
+                    rows, knot, name, self._at_moved_knot(knot, shift_m, here)[tank], levels_m[tank], tank
+                )
         for variant, band_m in variants:
             self._limit_levels(rows, knot - 1, variant, band_m, floor_m)
             self._limit_pressure(rows, knot - 1, variant, row - 1)

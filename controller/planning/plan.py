@@ -9,6 +9,7 @@ from controller.network.series import Series
 
 Limit = Literal[
     "hydraulics",
+    "suction",
     "tank_empty",
     "forced",
     "exclusive",

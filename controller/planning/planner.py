@@ -37,7 +37,7 @@ def plan(
 
     def on_better(candidate: Candidate) -> None:
         verdict, seconds = candidate.verdict, time.monotonic() - began
-        is_feasible = not verdict.violations and candidate.halt_s is None
+        is_feasible = not verdict.violations and candidate.halt_s is None and not evaluator.judge.losses
         if is_feasible:
             feasible_at.append(seconds)
         if progress:
@@ -62,8 +62,8 @@ def plan(
         evaluator.prefer_supply()
         evaluator.deadline = began + effort.time_limit_s
         model_cost, model_bound = search.model_view()
-        trace = evaluator.exact_trace(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)
-        found = plan_from_replay(evaluator.judge, search.best.schedule, trace)
+        schedule, trace = evaluator.final(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)
+        found = plan_from_replay(Judge(problem), schedule, trace)
     gap = None if model_bound is None or not model_cost else max(model_cost - model_bound, 0) / abs(model_cost)
     return replace(
         found,

@@ -74,7 +74,8 @@ class Polisher:
     def _is_far_off(self, candidate: Candidate, is_hasty: bool) -> bool:
         """Whether it breaks limits by so much that it needs other runs, and not other times for these."""
         penalty, champion = candidate.verdict.penalty, (self.evaluator.best or candidate).verdict
-        return penalty > 0.1 * abs(candidate.verdict.objective) and (is_hasty or penalty > 1.5 * champion.penalty)
+        slight = 0.1 * self.evaluator.judge.weights.scale * abs(candidate.verdict.objective)
+        return penalty > slight and (is_hasty or penalty > 1.5 * champion.penalty)
 
     def _is_outclassed(self, candidate: Candidate, trust_s: int) -> bool:
         champion = (self.evaluator.best or candidate).verdict

@@ -23,6 +23,8 @@ class Weights:
     tank_full: Floats
     tank_end: Floats  # for a metre, once
     tank_turnover: Floats
+    tank_lost: Floats  # for a metre in one step, short of the best that a lost tank can do
+    suction: dict[str, float]  # by pump, for an hour
     min_pressure: float  # for a metre for an hour
     forbidden_hour: float  # of dead-heading, of running together, of disobeying
     power_cap: float  # for a kWh
@@ -31,6 +33,7 @@ class Weights:
     short_hour: float  # missing from a run or a rest
     hydraulics: float  # for a run that EPANET cannot finish
     change_of_mind: dict[str, float]  # by link, for an hour
+    scale: float  # by which the weights of breaches are raised while a tank is lost
 
 
 def objective_prices(problem: Problem) -> dict[str, Series]:
@@ -46,7 +49,13 @@ def rated_kw(pump: Pump) -> float:
     return lift_kw / max(0.3, *(efficiency for _, efficiency in pump.efficiency_curve))
 
 
-def weights_for(problem: Problem) -> Weights:
+def _most_m3_per_hour(pump: Pump | None, demand_m3: float) -> float:
+    """A generous figure. A curve of one point reaches twice its flow, and the demand stands in for no curve."""
+    return 2 * (3.6 * max(flow for flow, _ in pump.head_curve) if pump and pump.head_curve else demand_m3)
+
+
+def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
+    """`lost_steps` is for how long a tank is lost. What it could gain in all of them must not pay for a breach."""
     network, prices = problem.network, objective_prices(problem)
     price = max((abs(value) for series in prices.values() for value in series.values), default=1.0)
     elevations = [junction.elevation_m for junction in network.junctions.values()]
@@ -61,15 +70,30 @@ def weights_for(problem: Problem) -> Weights:
     hourly_m3 = 3.6 * drawn_lps(network, network.customers, np.arange(24)).mean()
     pumping_hour = (price + peak_price / 4) * sum(map(rated_kw, network.pumps.values()))
     per_hour = max(per_m3 * hourly_m3, pumping_hour, per_start, 1e-9)
+    tank_lost = 2 * per_m3 * areas + 3 * per_start
+    scale = max(lost_steps / 2, 1)
+    per_m3, per_metre, per_hour = scale * per_m3, scale * per_metre, scale * per_hour
+    tank_empty, min_pressure = 60 * per_metre + 200 * per_hour, 6 * float(per_metre.sum()) + 10 * per_hour
+    # The most that a cubic metre can save, by keeping a tank less empty in every step and its customers in pressure.
+    saving_per_m3 = float(((tank_empty + min_pressure) / areas).max(initial=0)) * (
+        problem.horizon_s / problem.step_s + 1
+    )
     return Weights(
-        tank_empty=60 * per_metre + 200 * per_hour,
+        tank_empty=tank_empty,
         tank_reserve=6 * per_metre + 5 * per_hour,
         tank_full=6 * per_metre + 5 * per_hour,
         tank_end=4 * per_metre + 2 * per_hour,
         tank_turnover=2 * per_metre + per_hour,
-        min_pressure=6 * float(per_metre.sum()) + 10 * per_hour,
+        tank_lost=tank_lost,
+        scale=scale,
+        suction={
+            name: 2 * saving_per_m3 * _most_m3_per_hour(network.pumps.get(name), hourly_m3) + 50 * min_pressure
+            for name, limits in problem.links.items()
+            if limits.suction
+        },
+        min_pressure=min_pressure,
         forbidden_hour=200 * per_hour,
-        power_cap=30 * (price + peak_price),
+        power_cap=30 * scale * (price + peak_price),
         source_allowance=6 * per_m3,
         max_starts=10 * per_hour + 2 * float(per_metre.max(initial=0)),
         short_hour=50 * per_hour + 10 * float(per_metre.max(initial=0)),

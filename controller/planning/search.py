@@ -11,6 +11,7 @@ import numpy as np
 from controller.network.schedule import Schedule
 from controller.network.series import Floats
 from controller.planning.beam import Beam, suits_beam
+from controller.planning.best_case import BestCase
 from controller.planning.effects import Effects
 from controller.planning.evaluation import Candidate, Evaluator, OutOfTime, best_of
 from controller.planning.fitted import FittedModel, Relaxation
@@ -43,17 +44,20 @@ class Search:
         """`without` names stages to leave out, to measure what they add. A hasty search forgoes the last 0.1%."""
         self._is_hasty = is_hasty
         self._layout, self._evaluator, self._dice, self._without = layout, evaluator, random.Random(seed), without
-        self._effects = Effects(evaluator.judge)
-        self._polisher = Polisher(layout, self._effects, evaluator, self._dice)
         self._budget_s = evaluator.seconds_left
         self._has_speeds = any(limits.min_speed < 1 for limits in layout.problem.links.values())
         self._fitted: tuple[Candidate, FittedModel] | None = None
         self._relaxation: Relaxation | None = None
         self._beam: Beam | None = None
         self._beam_width, self._beam_seconds = 50, 0.0
-        self._current = evaluator.evaluate(
-            last_plan(layout) or own_controls(layout, time.monotonic() + max(self._budget_s / 10, 0.5))
-        )
+        seconds = max(self._budget_s / 10, 0.5)
+        self._current = evaluator.evaluate(last_plan(layout) or own_controls(layout, time.monotonic() + seconds))
+        if losses := BestCase(evaluator.judge, evaluator.exact, self._current, time.monotonic() + seconds).losses():
+            evaluator.concede(losses)
+            with evaluator.overtime(seconds):
+                self._current = evaluator.evaluate(self._current.schedule)
+        self._effects = Effects(evaluator.judge)
+        self._polisher = Polisher(layout, self._effects, evaluator, self._dice)
 
     def close(self) -> None:
         self._effects.close()
@@ -71,6 +75,8 @@ class Search:
             self._improved(self._current, trust_s=900)
         elif problem.previous:
             self._rounded(self._polisher.mend(self._current))
+        elif self._evaluator.judge.losses:
+            self._rounded(self._current)  # only a replay shows an empty tank's customers going without
         else:
             if not varied:
                 self._polisher.rescue(self._current)
@@ -119,12 +125,36 @@ class Search:
                 self._current = self.best
 
     def make_safe(self) -> None:
-        """However short the time was, the answer must be no worse for supply than level control."""
+        """However short the time was, the answer must be no worse for supply than level control.
+
+        Nor may a lost or isolated tank cost the others their limits for want of a few more steps.
+        """
+        is_upset = bool(self._evaluator.judge.losses or self._layout.problem.conditions.isolated)
+        if not (self.best.fails_supply or (is_upset and self.best.verdict.violations)):
+            return
+        rungs = rungs_of(self._layout, level_rules(self._layout, self._effects))
+        ruled = self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
         if self.best.fails_supply:
-            rungs = rungs_of(self._layout, level_rules(self._layout, self._effects))
-            self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
-            if self.best.fails_supply:
-                self._evaluator.evaluate(schedule_of(self._layout, rungs))
+            self._evaluator.evaluate(schedule_of(self._layout, rungs))
+        if is_upset:
+            self._regain_limits(ruled)
+
+    def _regain_limits(self, ruled: Candidate) -> None:
+        """Tries each way of keeping the limits, quickest first, for as long as a round of them halves the penalty."""
+        ways: list[Callable[[], object]] = [
+            lambda: self._polisher.rescue(self.best),
+            lambda: self._polisher.rescue(ruled),
+            lambda: self._rounded(self.best, self._dice),
+            self._solve_near,
+        ]
+        penalty = math.inf
+        while self.best.verdict.penalty < penalty / 2:
+            penalty = self.best.verdict.penalty
+            for way in ways:
+                if not self.best.verdict.violations:
+                    return
+                self._current = self.best
+                way()
 
     def model_view(self) -> tuple[float | None, float | None]:
         """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""
@@ -149,7 +179,8 @@ class Search:
         if self._has_speeds:
             schedule = self._layout.at_speeds(schedule, self._layout.speeds(self._current.schedule))
         tried = self._evaluator.evaluate(schedule)
-        is_hopeless = tried.verdict.penalty > max(100 * abs(tried.verdict.objective), 10 * self.best.verdict.penalty)
+        most = 100 * self._evaluator.judge.weights.scale * abs(tried.verdict.objective)
+        is_hopeless = tried.verdict.penalty > max(most, 10 * self.best.verdict.penalty)
         return tried if is_hopeless else self._improved(tried)
 
     def _model(self, about: Candidate | Floats) -> FittedModel:

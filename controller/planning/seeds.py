@@ -7,12 +7,14 @@ from controller.network.series import Series
 from controller.network.simulator import Simulator
 from controller.network.zones import stations, tanks_fed_by
 from controller.planning.effects import Effects, Instant
-from controller.planning.judge import DEAD_HEAD_LPS
+from controller.planning.judge import DEAD_HEAD_LPS, Judge
 from controller.planning.layout import Layout
 from controller.planning.runs import rungs_of, schedule_of, within_limits
+from controller.planning.suction import suction_level_m
 from controller.planning.switching import forced_setting, obeying, switching_violations
 
 _RULE_STEP_S = 600
+_SUCTION_STOP, _SUCTION_START = 0.02, 0.1  # of the tank's range, above the limit
 
 
 def last_plan(layout: Layout) -> Schedule | None:
@@ -54,7 +56,8 @@ def own_controls(layout: Layout, deadline: float) -> Schedule:
 
 def level_rules(layout: Layout, effects: Effects) -> Schedule:
     """Plain level control, whatever the prices: each pump of a station starts a little lower than the last."""
-    problem, judge = layout.problem, effects.judge
+    problem, judge = layout.problem, Judge(layout.problem)
+    drawn_on = {link: tank for link, _, tank in effects.suctions}
     fed, names = tanks_fed_by(problem.network), list(problem.links)
     ranks = {name: place for station in stations(problem.network) for place, name in enumerate(station)}
     times_s = np.arange(0, problem.horizon_s, _RULE_STEP_S)
@@ -67,9 +70,13 @@ def level_rules(layout: Layout, effects: Effects) -> Schedule:
             if any(problem.conditions.is_isolated(tank, at_s) for at_s in (time_s, time_s + _RULE_STEP_S - 1)):
                 del shares[tank]
         for link, name in enumerate(names):
+            was_on = on[link]
             own, rank = [shares[tank] for tank in fed.get(name, ()) if tank in shares] or [0.4], ranks.get(name, 0)
             is_full = max(own) > 0.9 and min(own) > 0.2
             on[link] = min(own) < (0.85 if on[link] else 0.55) * 0.7**rank and not is_full
+            if (source := drawn_on.get(link)) is not None:
+                spare = (levels_m[source] - suction_level_m(problem, name, time_s)) / effects.range_m[source]
+                on[link] &= spare > (_SUCTION_STOP if was_on else _SUCTION_START)
             if (forced := forced_setting(problem.links[name], time_s)) is not None:
                 on[link] = forced > 0
         rows.append(tuple(map(float, on)))

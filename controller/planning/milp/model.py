@@ -15,7 +15,7 @@ def build(layout: Layout, effects: Effects, response: Response, repeating: bool 
     """With `repeating`, the start levels are free and the end levels equal them: the cheapest repeating day."""
     b, problem = Builder(layout, effects, response), layout.problem
     families = [links.combinations, water.tank_balance, water.full_tanks, water.tank_limits, water.min_pressure]
-    families += [links.exclusive, links.power_limits]
+    families += [water.suction, links.exclusive, links.power_limits]
     if not repeating or problem.meters or problem.exclusive:
         families.append(links.switching)
     if repeating:
@@ -27,5 +27,5 @@ def build(layout: Layout, effects: Effects, response: Response, repeating: bool 
         family(b)
     energy = [hours * b.effect(t, response.steps[t].tariff) for t, hours in enumerate(b.hours)]
     b.model.cost = pyo.Expression(expr=pyo.quicksum([*energy, *b.costs]))
-    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties))
+    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties) - b.judge.unavoidable_cost)
     return b.model

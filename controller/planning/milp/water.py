@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from controller.planning.milp.builder import Builder, weighted
+from controller.planning.suction import suction_level_m
 
 CLEARANCE_M = 0.002  # kept from each level limit, against rounding to whole minutes
 _ROOM = 1.1  # a full tank refuses at most what arrives, give or take the fit
@@ -44,14 +45,31 @@ def tank_limits(b: Builder) -> None:
     empty, reserve, top = b.family("tank_empty"), b.family("tank_reserve"), b.family("tank_full")
     reserve_m = np.maximum(judge.reserve_m(b.layout.edges_s), judge.reserve_m(b.layout.edges_s - 1))
     floor_m, ceiling_m = judge.floor_m(b.layout.edges_s), judge.ceiling_m(b.layout.edges_s)
+    reserve_weights, ceiling_weights = judge.reserve_weights(b.layout.edges_s), judge.ceiling_weights(b.layout.edges_s)
     for i in b.tanks:
         for edge in range(1, len(b.edges_s)):
             if math.isfinite(floor_m[edge, i]):
                 empty.add(level[i, edge] + b.excess(weights.tank_empty[i]) >= floor_m[edge, i] + CLEARANCE_M)
             if math.isfinite(reserve_m[edge, i]):
-                reserve.add(level[i, edge] + b.excess(weights.tank_reserve[i]) >= reserve_m[edge, i] + CLEARANCE_M)
+                reserve.add(level[i, edge] + b.excess(reserve_weights[edge, i]) >= reserve_m[edge, i] + CLEARANCE_M)
             if math.isfinite(top_m := min(ceiling_m[edge, i] - CLEARANCE_M, b.effects.brim_m[i])):
-                top.add(level[i, edge] - b.excess(weights.tank_full[i]) <= top_m)
+                top.add(level[i, edge] - b.excess(ceiling_weights[edge, i]) <= top_m)
+
+
+def suction(b: Builder) -> None:
+    """A pump needs its suction level at each edge where it is on. A reserve above that level saves the rows."""
+    wet, model, edges_s = b.family("suction"), b.model, b.layout.edges_s
+    lowest_m = np.minimum(np.maximum(b.judge.reserve_m(edges_s), b.judge.empty_m), b.response.levels_m)
+    for _, name, i in b.effects.suctions:
+        unit = next(unit for unit, members in enumerate(b.layout.units) if name in members)
+        rung, weight = b.rungs_of(unit)[0], b.weights.suction[name] / b.effects.range_m[i]
+        for t in b.steps if name == b.layout.units[unit][0] else ():
+            least_m = suction_level_m(b.problem, name, b.edges_s[t]) + CLEARANCE_M
+            if least_m > lowest_m[t + 1, i] and not b.layout.count_range(unit, b.edges_s[t])[0]:
+                # A pump that is off must leave the tank free to break its other limits.
+                room_m, excess = least_m - min(lowest_m[t + 1, i], b.judge.empty_m[i]), b.excess(weight)
+                for running in (model.run[rung, t], model.on[rung, t + 1]):
+                    wet.add(model.level[i, t + 1] + room_m * (1 - running) + excess >= least_m)
 
 
 def tank_start(b: Builder) -> None:
@@ -62,7 +80,7 @@ def tank_start(b: Builder) -> None:
 def tank_end(b: Builder) -> None:
     ends = b.family("tank_end")
     for i in np.flatnonzero(np.isfinite(b.judge.end_m)):
-        ends.add(b.model.level[i, len(b.steps)] + b.excess(b.weights.tank_end[i]) >= b.judge.end_m[i])
+        ends.add(b.model.level[i, len(b.steps)] + b.excess(b.judge.end_weights[i]) >= b.judge.end_m[i])
 
 
 def repeating_day(b: Builder) -> None:

@@ -1,0 +1,112 @@
+"""With one tank lost whatever the pumps do, the others keep their limits."""
+
+import random
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from controller.network.conditions import DAY_S, Clock, Conditions, file_prices
+from controller.network.reader import parse_network
+from controller.network.series import Series
+from controller.planning.best_case import BestCase
+from controller.planning.evaluation import Evaluator
+from controller.planning.judge import Judge
+from controller.planning.plan import Effort
+from controller.planning.planner import plan
+from controller.planning.problem import Forced, LinkHistory, LinkLimits, Problem, SuctionLimit, TankLimits
+from tests.planning.test_planner import HOUR, SETTLED
+from tests.support.dale import HILL, dale
+
+HILLTOWN = files("controller.plant").joinpath("hilltown.inp").read_text()
+
+
+def hilltown(text=HILLTOWN):
+    return parse_network(text, "hilltown.inp")
+
+
+def share_m(tank, share):
+    return tank.min_m + share * tank.range_m
+
+
+def at_site(network, hour=0, **shares):
+    """As a site poses it. The last pump is a booster that draws on the first tank."""
+    clock, source = (
+        Clock(datetime(2027, 1, 12, tzinfo=UTC) + timedelta(hours=hour), "UTC"),
+        next(iter(network.tanks.values())),
+    )
+    link = LinkLimits(max_starts=6, start_cost=0.1, history=LinkHistory(on=False))
+    booster = replace(link, suction=SuctionLimit(source.id, share_m(source, 0.05)))
+    return Problem(
+        network,
+        Conditions(DAY_S, clock, 300, {name: share_m(t, shares.get(name, 0.65)) for name, t in network.tanks.items()}),
+        links=dict.fromkeys(network.pumps, link) | {[*network.pumps][-1]: booster},
+        tanks={
+            name: TankLimits(Series.constant(share_m(tank, 0.25)), share_m(tank, 0.97), None, 0.1)
+            for name, tank in network.tanks.items()
+        },
+        prices=file_prices(network, clock, DAY_S),
+        min_pressure_m=dict.fromkeys(network.customers, 20),
+        forbid_dead_head=True,
+    )
+
+
+def forcing(problem, pumps, from_h, until_h, setting):
+    forced = (Forced(from_h * HOUR, until_h * HOUR, setting),)
+    return replace(problem, links={**problem.links, **{p: replace(problem.links[p], forced=forced) for p in pumps}})
+
+
+def with_a_tank_lost(dice):
+    """A problem, and the tank that can still keep every limit."""
+    network = dice.choice([hilltown(), dale(**HILL)])
+    (low, high), (*mains, booster), hour = network.tanks, network.pumps, dice.randrange(24)
+    match dice.randrange(6):
+        case 0:
+            return forcing(at_site(network, hour), [booster], 0, 24, 0), low
+        case 1:
+            return forcing(at_site(network, hour), [booster], dice.randrange(4), dice.randrange(15, 22), 0), low
+        case 2:
+            return forcing(at_site(network, hour), [booster], dice.randrange(4), dice.randrange(14, 25), 1), low
+        case 3:
+            return forcing(at_site(network, hour), mains, 0, dice.randrange(8, 16), 1), high
+        case 4:
+            return at_site(network, hour, **{high: dice.uniform(0, 0.2)}), low
+    return at_site(network, hour, **{low: dice.uniform(0.1, 0.2)}), high
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_with_one_tank_lost_the_other_keeps_its_limits(seed):
+    problem, healthy = with_a_tank_lost(random.Random(seed))
+    found = plan(problem, Effort(1 if seed % 2 else 0.3, thorough=False))
+    assert [each for each in found.violations if each.asset == healthy or each.limit in ("suction", "forced")] == []
+
+
+def test_a_booster_that_its_own_controls_never_start_costs_the_town_nothing():
+    network = hilltown("\n".join(line for line in HILLTOWN.splitlines() if not line.startswith("LINK Booster")))
+    problem = at_site(network)
+    problem = replace(problem, links={name: problem.links[name] for name in ("P1", "P2", "P3")}, min_pressure_m={})
+    found = plan(problem, SETTLED)
+    assert {(each.limit, each.asset) for each in found.violations} == {
+        (limit, "Hill") for limit in ("tank_empty", "tank_reserve", "tank_end")
+    }
+    assert found.first_seconds is None
+    assert found.cost < plan(at_site(hilltown()), SETTLED).cost
+
+
+@pytest.mark.parametrize("hour", [0, 16])
+def test_a_lost_tank_is_refilled_at_once_whatever_the_price(hour):
+    found = plan(forcing(at_site(hilltown(), hour - 14), ["Booster"], 0, 14, 0), SETTLED)
+    assert found.schedule["Booster"].sample(np.arange(14 * HOUR, 15 * HOUR, 60)).all()
+    assert "tank_full" not in {each.limit for each in found.violations}
+
+
+@pytest.mark.parametrize("network", [hilltown(), dale(**HILL)])
+def test_nothing_is_lost_where_only_the_schedule_is_bad(network):
+    evaluator = Evaluator(Judge(at_site(network)), np.inf, lambda _: None)
+    for setting in (0, 1):
+        first = evaluator.evaluate(dict.fromkeys(network.pumps, Series.constant(setting)))
+        assert first.verdict.violations
+        assert not BestCase(evaluator.judge, evaluator.exact, first, np.inf).losses()
+    evaluator.close()
