@@ -1,6 +1,6 @@
 """Every alarm in a healthy month with noisy instruments. It exits with 1 if there is any.
 
-python -m benchmarks.false_alarms FOLDER [--networks NAME ...] [--days 30] [--seed 0] [--sensor-noise 0.002]
+python -m benchmarks.false_alarms FOLDER [--networks NAME ...] [--days 30] [--seed 0] [--time-limit 3]
 """
 
 import argparse
@@ -20,7 +20,7 @@ DEMO_TOWN = "hilltown"
 
 
 def site_of(folder, network):
-    """The demo town as it ships; or a network whose reserve is the default, or less where a tank starts lower."""
+    """The demo town, or a network with the default reserve; less where a tank starts below that."""
     if network == DEMO_TOWN:
         return hilltown()
     site = adjusted(load_target(folder / f"{network}.inp"), QUICK)
@@ -41,11 +41,13 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sensor-noise", type=float, default=0.002)
     parser.add_argument("--demand-noise", type=float, default=0.05)
+    parser.add_argument("--time-limit", type=float, default=3, help="seconds for each plan")
     arguments, alarms = parser.parse_args(), 0
     if not 1 / 24 <= arguments.days <= 366:
         parser.error("--days: give from an hour to 366 days")
     try:
-        sites = {network: site_of(arguments.folder, network) for network in arguments.networks}
+        pace = {"control": {"time_limit": f"{arguments.time_limit}s"}}
+        sites = {network: adjusted(site_of(arguments.folder, network), pace) for network in arguments.networks}
     except InputError as error:
         parser.error(str(error))
     reality = Reality(arguments.demand_noise, arguments.sensor_noise, seed=arguments.seed)

@@ -65,9 +65,8 @@ def run_day(folder, differences, network, seed):
 
 def lowest_share(world, result):
     tanks, lowest_m = world.site.network.tanks, result.logbook.extremes.lowest_m
-    return min(
-        ((lowest_m[name] - tank.min_m) / tank.range_m for name, tank in tanks.items() if tank.range_m), default=1
-    )
+    shares = [(lowest_m[name] - tank.min_m) / tank.range_m for name, tank in tanks.items() if tank.range_m]
+    return max(min(shares, default=1), 0)
 
 
 def counted(days):
