@@ -8,6 +8,7 @@ from controller.plant.world import World
 _AT_LIMIT_M = 1e-4
 _ROUNDING_M = 1e-3
 _RESERVE_EVERY_S = 60
+_DRY = 0.01  # of its range: a suction tank this low is practically empty
 
 
 class Extremes:
@@ -24,6 +25,12 @@ class Extremes:
         self._windowed = [name for name, rules in world.site.tanks.items() if rules.reserve_window]
         self._reserves_s = 0
         self._found: dict[tuple[Limit, str], tuple[int, float]] = {}  # when it first broke, and its worst
+        # By pump: its suction tank's column, and the level at which it runs dry, which is under any dry-run switch.
+        self._dry_m: dict[str, tuple[int, float]] = {}
+        for pump, limit in world.layout.suction.items():
+            tank = tanks[limit.tank]
+            dry_m = tank.min_m + min(_DRY * tank.range_m, (limit.level_m - tank.min_m) / 4)
+            self._dry_m[pump] = list(tanks).index(limit.tank), dry_m
         self._excused = set(self._level_breaches(list(self.lowest_m.values())))
 
     def add(self, stretch: Stretch) -> None:
@@ -38,6 +45,9 @@ class Extremes:
         self._excused = {key for key in self._excused if key in breaches and time_s < DAY_S}
         for key in breaches.keys() - self._excused:
             self._note(key, time_s, breaches[key])
+        for pump, (column, dry_m) in self._dry_m.items():
+            if stretch.flows.settings[pump] and stretch.levels_m[column] <= dry_m:
+                self._note(("suction", pump), time_s, 0.0)
         for node, short_m in stretch.flows.shortfalls_m.items():
             self._note(("min_pressure", node), stretch.from_s, short_m)
         if not stretch.flows.solved:
@@ -64,6 +74,7 @@ class Extremes:
             "tank_empty": "tank {} is empty",
             "tank_reserve": "tank {} falls {:.3f} m below its reserve",
             "tank_full": "tank {} is full",
+            "suction": "pump {} runs with its suction tank practically empty",
             "min_pressure": "pressure at {} falls {:.2f} m below its floor",
             "hydraulics": "EPANET could not solve {}",
         }

@@ -6,6 +6,7 @@ from controller.network.conditions import DAY_S
 from controller.plant.loop import Conduct
 from controller.plant.trial import Trial, run_local
 from tests.support.fault_runs import broken, driven, hilltown, world_with
+from tests.support.twin_peaks import peaks
 
 HOUR_S = 3600
 
@@ -16,6 +17,16 @@ def test_tank_and_pressure_limits_are_judged_in_the_order_that_they_break():
     assert [found.limit for found in result.logbook.violations][:2] == ["tank_reserve", "tank_empty"]
     assert ("min_pressure", "Crest") in broken(result)
     assert broken(driven(world, 6 * HOUR_S, (0, "Booster", 1.0))) == {("tank_full", "Hill")}
+
+
+@pytest.mark.parametrize(
+    ("interlocks", "booster", "found"), [(False, 1.0, True), (True, 1.0, False), (False, 0.0, False)]
+)
+def test_a_pump_that_runs_on_an_empty_suction_tank_is_found(interlocks, booster, found):
+    world = world_with("power_cut:P1", "burst:Ridge:::6", site=peaks(), interlocks=interlocks)
+    result = driven(world, 12 * HOUR_S, (0, "Booster", booster))
+    assert ("tank_empty", "Low") in broken(result)
+    assert {asset for limit, asset in broken(result) if limit == "suction"} == ({"Booster"} if found else set())
 
 
 def test_a_tank_that_starts_below_its_reserve_has_a_day_to_recover():
