@@ -190,6 +190,8 @@ class Effects:
         for link, name, tank in self.suctions:
             if instant.settings[link] and instant.levels_m[tank] < suction_level_m(problem, name, instant.time_s):
                 fine += weights.suction[name]
+        if self.judge.emptying:
+            fine += self.judge.idle_cost(instant.time_s, instant.levels_m, instant.settings)
         if effects[self.margin] < 0:
             fine += weights.min_pressure * pressure_shortfall(effects[self.margin])
         for name, peak_kw in (peaks_kw or {}).items():

@@ -23,7 +23,8 @@ class Weights:
     tank_full: Floats
     tank_end: Floats  # for a metre, once
     tank_turnover: Floats
-    tank_lost: Floats  # for a metre in one step, short of the best that a lost tank can do
+    tank_lost: Floats  # for a metre in one step, past a limit that is lost
+    idle: dict[str, float]  # by pump, for an hour at rest while a lost tank that it fills is empty
     suction: dict[str, float]  # by pump, for an hour
     min_pressure: float  # for a metre for an hour
     forbidden_hour: float  # of dead-heading, of running together, of disobeying
@@ -71,6 +72,7 @@ def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
     pumping_hour = (price + peak_price / 4) * sum(map(rated_kw, network.pumps.values()))
     per_hour = max(per_m3 * hourly_m3, pumping_hour, per_start, 1e-9)
     tank_lost = 2 * per_m3 * areas + 3 * per_start
+    idle = {name: 4 * per_m3 * _most_m3_per_hour(pump, hourly_m3) + per_hour for name, pump in network.pumps.items()}
     scale = max(lost_steps / 2, 1)
     per_m3, per_metre, per_hour = scale * per_m3, scale * per_metre, scale * per_hour
     tank_empty, min_pressure = 60 * per_metre + 200 * per_hour, 6 * float(per_metre.sum()) + 10 * per_hour
@@ -85,6 +87,7 @@ def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
         tank_end=4 * per_metre + 2 * per_hour,
         tank_turnover=2 * per_metre + per_hour,
         tank_lost=tank_lost,
+        idle=idle,
         scale=scale,
         suction={
             name: 2 * saving_per_m3 * _most_m3_per_hour(network.pumps.get(name), hourly_m3) + 50 * min_pressure

@@ -57,6 +57,10 @@ class Search:
             with evaluator.overtime(seconds):
                 self._current = evaluator.evaluate(self._current.schedule)
         self._effects = Effects(evaluator.judge)
+        if evaluator.judge.emptying:
+            # That tank's emptying is no longer a failure for `make_safe` to see.
+            with evaluator.overtime(seconds):
+                self._current = best_of(self._current, self._ruled(self._level_rules()))
         self._polisher = Polisher(layout, self._effects, evaluator, self._dice)
 
     def close(self) -> None:
@@ -132,12 +136,17 @@ class Search:
         is_upset = bool(self._evaluator.judge.losses or self._layout.problem.conditions.isolated)
         if not (self.best.fails_supply or (is_upset and self.best.verdict.violations)):
             return
-        rungs = rungs_of(self._layout, level_rules(self._layout, self._effects))
-        ruled = self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
+        ruled = self._ruled(rungs := self._level_rules())
         if self.best.fails_supply:
             self._evaluator.evaluate(schedule_of(self._layout, rungs))
         if is_upset:
             self._regain_limits(ruled)
+
+    def _level_rules(self) -> Rungs:
+        return rungs_of(self._layout, level_rules(self._layout, self._effects))
+
+    def _ruled(self, rungs: Rungs) -> Candidate:
+        return self._evaluator.evaluate(schedule_of(self._layout, within_limits(self._layout, rungs)))
 
     def _regain_limits(self, ruled: Candidate) -> None:
         """Tries each way of keeping the limits, quickest first, for as long as a round of them halves the penalty."""

@@ -8,7 +8,7 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
-from controller.network.conditions import DAY_S, Clock, Conditions, file_prices
+from controller.network.conditions import DAY_S, Clock, Conditions, Demand, file_prices
 from controller.network.reader import parse_network
 from controller.network.series import Series
 from controller.planning.best_case import BestCase
@@ -100,6 +100,16 @@ def test_a_lost_tank_is_refilled_at_once_whatever_the_price(hour):
     found = plan(forcing(at_site(hilltown(), hour - 14), ["Booster"], 0, 14, 0), SETTLED)
     assert found.schedule["Booster"].sample(np.arange(14 * HOUR, 15 * HOUR, 60)).all()
     assert "tank_full" not in {each.limit for each in found.violations}
+
+
+@pytest.mark.parametrize("effort", [Effort(0.3, thorough=False), SETTLED])
+def test_a_pump_that_cannot_keep_up_runs_on_while_its_tank_is_empty(effort):
+    problem = replace(at_site(hilltown()), min_pressure_m={})
+    burst = Demand(("Orchard", "Chapel", "Farm", "Crest"), Series.constant(58))
+    found = plan(replace(problem, conditions=replace(problem.conditions, demands=(burst,))), effort)
+    assert {each.asset for each in found.violations} == {"Hill"}
+    empty_s = next(each.time_s for each in found.violations if each.limit == "tank_empty")
+    assert found.schedule["Booster"].sample(np.arange(empty_s - HOUR, DAY_S, 60)).all()
 
 
 @pytest.mark.parametrize("network", [hilltown(), dale(**HILL)])
