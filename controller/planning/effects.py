@@ -191,7 +191,7 @@ class Effects:
             if instant.settings[link] and instant.levels_m[tank] < suction_level_m(problem, name, instant.time_s):
                 fine += weights.suction[name]
         if self.judge.emptying:
-            fine += self.judge.idle_cost(instant.time_s, instant.levels_m, instant.settings)
+            fine += self.judge.loss_costs.idle(instant.time_s, instant.levels_m, instant.settings)
         if effects[self.margin] < 0:
             fine += weights.min_pressure * pressure_shortfall(effects[self.margin])
         for name, peak_kw in (peaks_kw or {}).items():

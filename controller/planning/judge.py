@@ -1,9 +1,8 @@
 """Prices a replay, and holds it against every limit."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -12,13 +11,13 @@ from numpy.typing import NDArray
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, Series
 from controller.network.simulator import PRESSURE_TOLERANCE_M, LevelBand, Trace
-from controller.network.zones import tanks_fed_by
-from controller.planning.layout import Ints, step_edges_s
+from controller.planning.layout import Ints, step_edges_s, sum_of_steps
+from controller.planning.loss_costs import LossCosts
 from controller.planning.losses import Loss, Losses
 from controller.planning.plan import Limit, Violation
 from controller.planning.priorities import objective_prices, weights_for
 from controller.planning.problem import Problem
-from controller.planning.suction import dry_spans_s, suction_level_m
+from controller.planning.suction import dry_spans_s
 from controller.planning.switching import (
     forced_setting,
     hours_apart,
@@ -30,7 +29,6 @@ from controller.planning.switching import (
 TOUCH_M = 1e-4  # a tank this close to a limit is at it
 DEAD_HEAD_LPS = 1e-3
 WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would swamp every other limit
-_DRAINED_M = 0.02  # an empty tank's level flickers as EPANET shuts and opens its outlet
 _NEARLY_EMPTY = 0.25  # of a tank's range
 _ORDER = {limit: rank for rank, limit in enumerate(get_args(Limit))}
 _Breach = tuple[Violation, float]  # with its penalty
@@ -92,14 +90,6 @@ class Judge:
             tank.min_m + _NEARLY_EMPTY * tank.range_m if tank.id in self.emptying else tank.min_m + TOUCH_M
             for tank in network.tanks.values()
         ]
-        self._drained_m = np.where(np.isin(self.tanks, self.emptying), self.empty_m + _DRAINED_M, -math.inf)
-        fed = tanks_fed_by(network) if self.emptying else {}
-        self._feeders = [
-            (link, name, self.tanks.index(tank))
-            for link, name in enumerate(problem.links)
-            for tank in self.emptying
-            if name in network.pumps and tank in fed[name]
-        ]
         self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
         self.has_reserves = bool(self._reserves or self.losses.low)
         prices = objective_prices(problem)
@@ -109,6 +99,7 @@ class Judge:
             self._tariffs.setdefault(prices[pump], []).append(index)
         self.meters = {name: [self.pumps.index(p) for p in meter.pumps] for name, meter in problem.meters.items()}
         self.sources = {name: list(network.reservoirs).index(name) for name in problem.sources}
+        self.loss_costs = LossCosts(problem, self.losses, self.weights, self.reserve_m, self.ceiling_m, self.end_m)
 
     @property
     def physical_band_m(self) -> LevelBand:
@@ -188,7 +179,7 @@ class Judge:
             objective=cost
             + sum(other_costs.values())
             + self._change_of_mind(schedule)
-            + self._loss_cost(schedule, trace),
+            + self.loss_costs.of(schedule, trace),
             penalty=sum(penalty for _, penalty in breaches),
         )
 
@@ -221,57 +212,6 @@ class Judge:
         rates = self.weights.change_of_mind.items()
         return sum(rate * hours_apart(schedule[n], previous[n], until_s)[0] for n, rate in rates if n in previous)
 
-    @cached_property
-    def unavoidable_cost(self) -> float:
-        """What the lost limits cost even in their best cases. Left in, it would swamp every relative tolerance."""
-        low, high = self.losses.low.items(), self.losses.high.items()
-        costs = [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=True) for tank, loss in low]
-        costs += [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=False) for tank, loss in high]
-        return sum(costs) + sum(self._end_cost(tank, level_m) for tank, level_m in self.losses.ends.items())
-
-    def _loss_cost(self, schedule: Schedule, trace: Trace) -> float:
-        """What the lost limits cost beyond their best cases."""
-        if not self.losses:
-            return 0.0
-        times_s, levels_m = trace.times_s, trace.levels_m
-        costs = [self._level_cost(tank, times_s, levels_m[:, tank], is_low=True) for tank in self.losses.low]
-        costs += [self._level_cost(tank, times_s, levels_m[:, tank], is_low=False) for tank in self.losses.high]
-        costs += [self._end_cost(tank, levels_m[-1, tank]) for tank in self.losses.ends]
-        for row in np.flatnonzero((levels_m[:-1] <= self._drained_m).any(axis=1)).tolist():
-            time_s, until_s = times_s[row : row + 2].tolist()
-            settings = [schedule[name].at(time_s) for name in self.problem.links]
-            costs.append(self.idle_cost(time_s, levels_m[row], settings) * (until_s - time_s) / 3600)
-        return sum(costs) - self.unavoidable_cost
-
-    def idle_cost(self, time_s: int, levels_m: Floats, settings: Sequence[float]) -> float:
-        """The hourly cost of pumps at rest while their tank is empty, when its level no longer shows the shortage."""
-        problem, cost = self.problem, 0.0
-        for link, name, tank in self._feeders:
-            limits = problem.links[name]
-            if (
-                levels_m[tank] <= self._drained_m[tank]
-                and not settings[link]
-                and forced_setting(limits, time_s) is None
-            ):
-                source_m = levels_m[self.tanks.index(limits.suction.tank)] if limits.suction else math.inf
-                cost += self.weights.idle[name] * (source_m > suction_level_m(problem, name, time_s) + _DRAINED_M)
-        return cost
-
-    def _level_cost(self, tank: int, times_s: Ints, levels_m: Floats, is_low: bool) -> float:
-        limit_m = (self.reserve_m if is_low else self.ceiling_m)(times_s)[:, tank]
-        excess_m = limit_m - levels_m if is_low else levels_m - limit_m
-        lost = (times_s > 0) & (times_s <= (self.losses.low if is_low else self.losses.high)[tank].until_s)
-        return float(self.weights.tank_lost[tank]) * self._sum_of_steps(times_s[lost], excess_m[lost])
-
-    def _end_cost(self, tank: int, level_m: float) -> float:
-        return float(self.end_weights[tank] * max(self.end_m[tank] - level_m, 0))
-
-    def _sum_of_steps(self, times_s: Ints, excess_m: Floats) -> float:
-        """The worst excess in each step, added up."""
-        by_step = np.zeros(len(self.edges_s) + 1)
-        np.maximum.at(by_step, np.searchsorted(self.edges_s, times_s), excess_m)
-        return float(by_step.sum())
-
     def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
         times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
         over_m = np.where(self._is_lost(self.losses.high, times_s), -1, levels_m - self.ceiling_m(times_s))
@@ -286,7 +226,7 @@ class Judge:
         for limit, excess_m, weight, words in checks:
             worst_m = excess_m.max(axis=0, initial=-math.inf)
             for tank in np.flatnonzero(worst_m >= 0):
-                penalty = weight[tank] * self._sum_of_steps(times_s, excess_m[:, tank])
+                penalty = weight[tank] * sum_of_steps(self.edges_s, times_s, excess_m[:, tank])
                 name, first_s = self.tanks[tank], int(times_s[np.argmax(excess_m[:, tank] >= 0)])
                 message = f"tank {name} {words.format(worst_m[tank])}"
                 yield Violation(limit, name, first_s, float(worst_m[tank]), message), penalty

@@ -39,6 +39,13 @@ def step_edges_s(problem: Problem) -> Ints:
     return np.array(sorted({0, horizon_s, *(edge for edge in on_grid if 0 < edge < horizon_s)}))
 
 
+def sum_of_steps(edges_s: Ints, times_s: Ints, excess_m: Floats) -> float:
+    """The worst excess in each step, added up."""
+    by_step = np.zeros(len(edges_s) + 1)
+    np.maximum.at(by_step, np.searchsorted(edges_s, times_s), excess_m)
+    return float(by_step.sum())
+
+
 @dataclass(frozen=True)
 class Group:
     units: tuple[int, ...]

@@ -27,5 +27,5 @@ def build(layout: Layout, effects: Effects, response: Response, repeating: bool 
         family(b)
     energy = [hours * b.effect(t, response.steps[t].tariff) for t, hours in enumerate(b.hours)]
     b.model.cost = pyo.Expression(expr=pyo.quicksum([*energy, *b.costs]))
-    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties) - b.judge.unavoidable_cost)
+    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties) - b.judge.loss_costs.unavoidable)
     return b.model
