@@ -4,12 +4,14 @@ from collections.abc import Container, Iterator, Mapping
 from datetime import timedelta
 
 from controller.control.alarms import KINDS, Cause, alarm_key
+from controller.control.feeds import Feeds
 from controller.control.guard import GRACE, Guard
 from controller.control.layout import EMPTY
 from controller.control.request import PlanInForce
 from controller.control.state import State
 from controller.control.status import Rung
 from controller.control.timing import spoken, utc
+from controller.network.conditions import DAY_S
 from controller.planning.plan import Violation
 from controller.site.files import SiteData
 
@@ -21,26 +23,70 @@ _JUDGED_HERE = ("tank_empty", "tank_reserve", "tank_full")  # against the site's
 def sensor_causes(state: State, now_s: float, listening_s: float) -> Iterator[Cause]:
     site = state.site
     for name, sensor in state.sensors.items():
+        if name in state.isolated:
+            continue
         quality, memory = state.quality[name], sensor.memory
+        yield from _validation_causes(state, name)
         if sensor.fault:
             yield Cause("level_faulty", name, f"Tank {name}'s level is not believed: {sensor.fault}.")
         if quality == "estimated" and memory and memory.frozen_s is None:
             since, until = (site.local_text(utc(time_s)) for time_s in (memory.read_s, sensor.estimate_ends_s))
             words = f"no good level since {since}, against a limit of {spoken(sensor.max_age_s)}"
             yield Cause("level_stale", name, f"Tank {name} has had {words}. An estimate stands in until {until}.")
-        elif quality == "lost" and (memory or listening_s > state.pace.slack_s):
+        elif quality == "lost" and (memory or min(listening_s, _in_service_s(state, name, now_s)) > state.pace.slack_s):
             since = f"since {site.local_text(utc(memory.read_s))}" if memory else "yet"
             links = ", ".join(link for link in site.scheduled if name in state.layout.fills[link])
             effect = f" Left to local control: {links}." if links else ""
-            yield Cause("level_lost", name, f"Tank {name} has had no good level {since}.{effect}")
-        elif memory and abs(sensor.disagreement) > 1:
-            words = f"{abs(memory.unexplained_m):.2f} m {'higher' if memory.unexplained_m > 0 else 'lower'}"
-            yield Cause("level_disagrees", name, f"Tank {name} reads {words} than its pumps and demand can explain.")
+            what = "a reading that cannot be trusted" if sensor.quality(now_s) == "good" else None
+            what = f"has {what}" if what else f"has had no good level {since}"
+            yield Cause("level_lost", name, f"Tank {name} {what}.{effect}")
+
+
+def _in_service_s(state: State, tank: str, now_s: float) -> float:
+    ends_s = [outage.until.timestamp() for outage in state.orders.memory.outages if outage.tank == tank]
+    return now_s - max((end_s for end_s in ends_s if end_s <= now_s), default=0.0)
+
+
+def _validation_causes(state: State, name: str) -> Iterator[Cause]:
+    site, monitor = state.site, state.monitors[name]
+    transmitter, check = f"Tank {name}'s level transmitter", "Measure the level; if the reading is right, accept it."
+    for switch in (monitor.low, monitor.high):
+        called, memory = f"Tank {name}'s {switch.name} float switch", switch.memory
+        if switch.is_active and (switch is monitor.low or state.layout.top_m[name] is not None):
+            yield Cause(f"float_{switch.name}", name, f"{called} is active.")
+        if memory.is_stuck:
+            yield Cause("float_faulty", name, f"{called} stays active though the level has left it, and is ignored.")
+        elif switch.is_silent:
+            yield Cause("float_faulty", name, f"{called} is not active, though the reading is well past it.")
+        if memory.error_m:
+            words = f"read at least {_higher(memory.error_m)} than the {switch.name} float switch when that acted"
+            yield Cause("level_disagrees", name, f"{transmitter} {words}. One of the two is wrong. {check}")
+    if (fault := monitor.memory.fault) and not monitor.switch_error_m:
+        words = (
+            f"{_higher(fault.offset_m)} than its pumps and demand explain, since {site.local_text(utc(fault.since_s))}"
+        )
+        other = "demand has fallen" if fault.score > 0 else "water is being lost"
+        yield Cause("level_disagrees", name, f"{transmitter} reads {words}. It drifts, or {other}. {check}")
+    if step_m := monitor.memory.step_m:
+        words = f"has read {_higher(step_m)} since a step on {site.local_text(utc(monitor.memory.stepped_s))}"
+        yield Cause("level_stepped", name, f"{transmitter} {words}. Control allows for both readings. {check}")
+    if monitor.has_flow_fault:
+        since = site.local_text(utc(monitor.drift.ramp.since_s))
+        words = f"disagree with its level, which follows the model, since {since}"
+        yield Cause("flow_disagrees", name, f"The flow meters on tank {name}'s pumps or district {words}.")
+
+
+def _higher(error_m: float) -> str:
+    return f"{abs(error_m):.2f} m {'higher' if error_m > 0 else 'lower'}"
 
 
 def tank_causes(state: State, guard: Guard, standing: Container[str], now_s: float) -> Iterator[Cause]:
     """An alarm that stands clears only once the level is well back, so that it does not flicker."""
-    for name in state.known_tanks():
+    # A reading that is in doubt may still be the true one.
+    doubted = [
+        name for name, sensor in state.sensors.items() if sensor.quality(now_s) == "good" and sensor.tank.range_m
+    ]
+    for name in dict.fromkeys([*state.known_tanks(), *doubted]):
         tank, sensor = state.site.network.tanks[name], state.sensors[name]
         share, reserve_m = (sensor.steady_m - tank.min_m) / tank.range_m, state.site.reserve_m(name, utc(now_s))
         found = []
@@ -49,24 +95,42 @@ def tank_causes(state: State, guard: Guard, standing: Container[str], now_s: flo
         if sensor.steady_m < reserve_m - GRACE * tank.range_m * (alarm_key("tank_reserve", name) not in standing):
             found.append(("tank_reserve", f"below its reserve of {reserve_m:.2f} m"))
         is_full = share >= _FULL or alarm_key("tank_full", name) in standing
-        if is_full and name in guard.watches and not guard.is_low(name):
+        if is_full and guard.is_high(name):
             found.append(("tank_full", f"above its top of {state.layout.top_m[name]:.2f} m"))
         for kind, words in found:
             when = state.site.local_text(utc(now_s))
             yield Cause(kind, name, f"Tank {name} is {words}. It stood at {sensor.level_m:.2f} m on {when}.")
 
 
-def link_causes(state: State, now_s: float) -> Iterator[Cause]:
+def link_causes(state: State, held_for_suction: Container[str], now_s: float) -> Iterator[Cause]:
     site = state.site
     for name, link in state.links.items():
         memory, called = link.memory, f"{site.kind(name).capitalize()} {name}"
         if not memory.available:
-            yield Cause("unavailable", name, f"{called} reports itself unavailable, so plans do without it.")
+            hand = " It is running in hand." * link.is_in_hand(now_s)
+            yield Cause("unavailable", name, f"{called} reports itself unavailable, so plans do without it.{hand}")
+        if not memory.available and not link.is_unavailable(now_s):
+            since = site.local_text(utc(memory.available_s or memory.reported_s))
+            words = f"last said that it was unavailable on {since}, over {spoken(link.max_age_s)} ago"
+            yield Cause("availability_stale", name, f"{called} {words}. It is left to local control.")
+        if memory.dry_s is not None:
+            proof = "its flow reads nothing" if "flow" in link.measurements else "its tank's level has not turned"
+            words = f"was on and delivered nothing on {site.local_text(utc(memory.dry_s))}: {proof}"
+            yield Cause("no_delivery", name, f"{called} {words}. Plans do without it.")
+        if memory.contact_faulty:
+            words = f"run contact says {'on' if memory.reported_on else 'off'}, against its flow, power or tank level"
+            yield Cause("contact_faulty", name, f"{called}'s {words}. The contact is ignored until it changes.")
+        if memory.flow_faulty:
+            yield Cause("flow_faulty", name, f"{called}'s flow reads nothing while its tank fills, and is ignored.")
+        if name in held_for_suction or (name in state.low_suction and link.setting):
+            suction, effect = state.layout.suction[name], "is still running" if link.setting else "is held off"
+            words = f"tank {suction.tank} has fallen below its suction limit of {suction.level_m:.2f} m"
+            yield Cause("low_suction", name, f"{called} {effect}: {words}.")
         if memory.stuck_s is not None:
-            deed, limit = "stop" if memory.reported_on else "run", spoken(link.respond_s)
+            deed, limit = "stop" if memory.running else "run", spoken(link.respond_s)
             words = f"did not {deed} within {limit} of being told, at {site.local_text(utc(memory.stuck_s))}"
             yield Cause("disobeys", name, f"{called} {words}. Plans work round it.")
-        if memory.reported_on is not None and memory.repeats and link.reported(now_s) is None:
+        if memory.reported_on is not None and memory.repeats and now_s - memory.reported_s > link.max_age_s:
             words = f"since {site.local_text(utc(memory.reported_s))}, against a limit of {spoken(link.max_age_s)}"
             yield Cause("state_stale", name, f"{called} has not reported {words}.")
         most = link.rules.max_starts
@@ -83,6 +147,18 @@ def meter_causes(
         if now_s - heard_s > max_age_s:
             words = f"since {state.site.local_text(utc(heard_s))}, against a limit of {spoken(max_age_s)}"
             yield Cause("flow_stale", name, f"Flow meter {name} has not reported {words}.")
+
+
+def input_causes(implausible: Mapping[tuple[str, str], str], feeds: Feeds, now_s: float) -> Iterator[Cause]:
+    for (asset, _), fault in implausible.items():
+        yield Cause("reading_implausible", asset, f"{fault}. The reading is ignored. Check the sensor and its unit.")
+    fixes = {
+        "forecast": ("A demand forecast was", "Send litres a second, or raise demand.forecast_tolerance"),
+        "prices": ("Prices were", "Send the price of a kWh, or set tariff.price_range"),
+    }
+    for kind, (refused_s, fault) in feeds.refused.items():
+        if now_s - refused_s < DAY_S:
+            yield Cause(f"{kind}_refused", None, f"{fixes[kind][0]} refused: {fault}. {fixes[kind][1]}.")
 
 
 def planning_causes(state: State, failure: str | None, rung: Rung, data: SiteData, now_s: float) -> Iterator[Cause]:
@@ -106,7 +182,7 @@ def is_moot(state: State, predicted: Cause) -> bool:
 def predicted_causes(state: State, plan: PlanInForce) -> list[Cause]:
     site, causes = state.site, list[Cause]()
     for name, tank in site.network.tanks.items():
-        if tank.range_m > 0:
+        if tank.range_m > 0 and name not in state.isolated:
             causes += _tank_predictions(state, plan, name)
     low_pressures = [found for found in plan.plan.violations if found.limit == "min_pressure"]
     others = [found for found in plan.plan.violations if found.limit not in (*_JUDGED_HERE, "min_pressure")]

@@ -11,6 +11,8 @@ from controller.network.schedule import Schedule
 from controller.network.series import Series
 from controller.planning.problem import Forced, LinkHistory
 
+_IN_HAND_S = 2 * 3600  # a pump that runs in hand is planned as running for this long
+
 
 def history(link: LinkTracker, start_s: int, now_s: float) -> LinkHistory:
     """Times are taken back to the planned minute. The fast loop makes up the seconds that this gives away."""
@@ -32,10 +34,12 @@ def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) 
         until_s = min(60 * math.ceil(override.until.timestamp() / 60) - start_s, horizon_s)
         if override.link == link and from_s < until_s:
             windows.append(Forced(from_s, until_s, override.setting))
-    if tracker.is_stuck:
+    if tracker.is_stuck and tracker.memory.available:
         windows.append(Forced(0, horizon_s, tracker.setting or 0.0))
-    if not tracker.memory.available:
+    elif not tracker.is_healthy:
         windows.append(Forced(0, horizon_s, 0.0))
+    if tracker.is_in_hand(now_s) and tracker.setting:  # it may be stopped at any time, so supply cannot rest on it
+        windows.append(Forced(0, min(_IN_HAND_S, horizon_s), tracker.setting))
     return tuple(windows)
 
 
@@ -76,8 +80,14 @@ def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, floa
     return trusted
 
 
+def outages(state: State) -> dict[str, tuple[tuple[datetime, datetime], ...]]:
+    found: dict[str, tuple[tuple[datetime, datetime], ...]] = {}
+    for outage in state.orders.memory.outages:
+        found[outage.tank] = (*found.get(outage.tank, ()), (outage.start, outage.until))
+    return found
+
+
 def handed_back(state: State) -> frozenset[str]:
     """The links whose tank is lost, where the network file can say what their local control will do."""
-    network = state.site.network
-    controlled = {control.link for control in network.controls} | {link for r in network.rules for link in r.links}
-    return frozenset(link for link in state.site.scheduled if link in controlled and state.missing_tank(link))
+    site = state.site
+    return frozenset(link for link in site.scheduled if link in site.locally_controlled and state.missing_tank(link))

@@ -2,25 +2,29 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from statistics import fmean
 from typing import Any
 
-from controller.control import causes, constraints, durable, foresight, inputs, view
+from controller.control import causes, constraints, durable, inputs, view
 from controller.control.alarms import AlarmBook, Cause
+from controller.control.cross_checks import CrossChecks
 from controller.control.dispatch import Dispatcher
 from controller.control.feeds import Feeds
 from controller.control.guard import Guard
 from controller.control.intake import Intake
 from controller.control.leases import Leases
 from controller.control.ledger import Ledger
-from controller.control.orders import RefusalError
+from controller.control.obeying import obey
+from controller.control.orders import RefusalError, Start
 from controller.control.outputs import Ack, Tick
 from controller.control.replanning import Replanner
 from controller.control.request import Outcome, PlanInForce, PlanRequest
 from controller.control.state import restored_state
 from controller.control.status import Rung, Status
 from controller.control.timing import Pace, spoken, utc, whole_minute_s
+from controller.site.comparison import is_same_for_control
 from controller.site.files import SiteData
-from controller.site.model import Site
+from controller.site.model import MAIN_METER, Site
 from controller.site.settings import Mode
 
 Input = (
@@ -41,16 +45,29 @@ _SAVE_EVERY_RENEWALS = 6
 class Core:
     """`now` is the site's time, which runs `speed` times as fast as the wall's. One thread at a time may call."""
 
-    def __init__(self, site: Site, now: datetime, saved: Mapping[str, Any] | None = None, speed: float = 1.0) -> None:
+    def __init__(
+        self,
+        site: Site,
+        now: datetime,
+        saved: Mapping[str, Any] | None = None,
+        speed: float = 1.0,
+        start: Start = "alone",
+    ) -> None:
         now_s = now.timestamp()
         parts, unreadable = durable.restore(saved or {})
         field: durable.FieldMemory = parts.get("field") or durable.FieldMemory(now_s)
-        state = restored_state(site, Pace(speed), field.sensors, field.links, parts.get("orders"), parts.get("plan"))
+        self._feeds: Feeds = parts.get("feeds") or Feeds()
+        self._changed = {"orders", "field"}
+        if self._feeds.screen_stored(site, now_s):
+            parts["plan"] = None
+            self._changed |= {"feeds", "plan"}
+        orders, plan, monitors = parts.get("orders"), parts.get("plan"), parts.get("validation", {})
+        state = restored_state(site, Pace(speed), field.sensors, field.links, orders, plan, monitors, start)
         self.site, self._state = site, state
         self._intake, self._guard, self._ledger = Intake(state), Guard(state), Ledger(state, field.ledger)
-        self._dispatcher, self._leases = Dispatcher(state, self._guard), Leases(state, field.seq, now_s)
+        self._checks, self._leases = CrossChecks(state), Leases(state, field.seq, now_s)
+        self._dispatcher = Dispatcher(state, self._guard, self._checks)
         self._replanner, self._alarms = Replanner(state, now_s), AlarmBook(field.alarms, now_s)
-        self._feeds: Feeds = parts.get("feeds") or Feeds()
         self._learnt: Mapping[str, Any] = parts.get("learnt") or {}
         self._data = SiteData()
         self._predicted = causes.predicted_causes(state, state.plan) if state.plan else []
@@ -58,10 +75,13 @@ class Core:
         self._events: dict[str, Cause] = {}  # causes that last for one tick
         self._reasons: dict[str, str] = {}
         self._asked_levels_m: dict[str, float] = {}
-        self._changed = {"orders", "field"}
+        self._asked_retracted: Mapping[str, datetime] = {}
         self._began_s, self._saved_s, self._last_s = now_s, now_s, max(field.time_s, now_s)
         if unreadable:
             self._event("saved_state", f"Stored state could not be read, and begins afresh: {', '.join(unreadable)}.")
+        if state.orders.ignored_auto:
+            words = f"This daemon's site file says auto, but the last daemon's said otherwise, so it stays {self.mode}."
+            self._event("mode_kept", f"{words} Make the files agree, and order auto if that is meant.")
         self._catch_up(now_s)
 
     @property
@@ -83,7 +103,11 @@ class Core:
         if any(command.changed for command in commands):
             state.observe_links(now_s)
             self._changed.add("field")
-        state.set_expectations()
+        self._checks.update(self._intake.metered, now_s)
+        for monitor in state.monitors.values():
+            if monitor.has_changed:
+                monitor.has_changed = False
+                self._changed.add("validation")
         self._intake.record_settings(now_s)
         self._reasons = {link: wish.reason for link, wish in wishes.items()}
         replan = self._replanner.due(now_s)
@@ -103,17 +127,21 @@ class Core:
         match news:
             case inputs.Level():
                 self._intake.level(news, now_s)
+            case inputs.Switches():
+                self._intake.switches(news, now_s)
             case inputs.LinkState():
                 self._intake.link_state(news, now_s)
             case inputs.MeteredFlow():
                 self._intake.metered_flow(news, now_s)
-            case inputs.DemandForecast() if self._feeds.add_forecast(self.site, news, now_s):
+            case inputs.DemandForecast():
+                if self._feeds.add_forecast(self.site, news, now_s):
+                    self._replanner.want("a new demand forecast")
                 self._changed.add("feeds")
-                self._replanner.want("a new demand forecast")
-            case inputs.Prices() if self._feeds.add_prices(news, now_s):
+            case inputs.Prices():
+                if self._feeds.add_prices(self.site, news, self._own_prices(), now_s):
+                    self._replanner.want("new prices")
                 self._changed.add("feeds")
-                self._replanner.want("new prices")
-            case SiteData():
+            case SiteData() if news != self._data:
                 self._data = news
                 self._replanner.want("a data file changed")
             case inputs.CycleDue() if not self._replanner.solving:
@@ -125,6 +153,16 @@ class Core:
             case inputs.Trouble(kind, str(message)):
                 (self._events if kind == "bad_message" else self._troubles)[kind] = Cause(kind, None, message)
 
+    def _own_prices(self) -> list[float]:
+        """Those that the site file gives for the same energy as the market's, and so in the same unit."""
+        tariff = self.site.settings.tariff
+        if filed := self._data.prices.get(MAIN_METER):
+            return [price for _, _, price in filed[-2000:]]
+        prices = [*(band.price for band in tariff.band), tariff.price]
+        return [
+            price / tariff.market_factor for price in prices if price and tariff.market_factor and not tariff.add_bands
+        ]
+
     def order(self, order: inputs.Order, now: datetime) -> Ack:
         """It takes effect at the next tick."""
         book, now = self._state.orders, utc(now.timestamp())
@@ -133,22 +171,12 @@ class Core:
             book.check_delivery(order, now)
             if earlier := book.earlier_answer(order):
                 return earlier
-            ack = book.accept(order, self._obey(order, now))
+            ack = book.accept(order, obey(order, self._state, self._feeds, self._ledger, now))
         except RefusalError as refusal:
             return Ack(order.id, False, str(refusal))
-        self._changed.add("orders")
+        self._changed |= {"orders", "feeds"} if isinstance(order, inputs.WithdrawOrder) else {"orders"}
         self._replanner.want(f"order {order.id}")
         return ack
-
-    def _obey(self, order: inputs.Order, now: datetime) -> str:
-        state, book = self._state, self._state.orders
-        if isinstance(order, inputs.ModeOrder):
-            return book.set_mode(order)
-        book.check_link(order.link)
-        if order.action == "release":
-            return book.release(order, now)
-        override = book.override_for(order, now)
-        return book.place(override, foresight.warning(state, override, book.with_override(override, now), now), now)
 
     def plan_request(self, now: datetime) -> PlanRequest:
         """To be answered with `adopt` or `PlanFailed`."""
@@ -158,6 +186,10 @@ class Core:
         start_s, ready_s = whole_minute_s(now_s), now_s + self._replanner.latency_s
         previous, previous_until_s = constraints.rest_of_plan(state, start_s, now_s)
         self._asked_levels_m = {name: state.sensors[name].steady_m for name in state.known_tanks()}
+        monitors = state.monitors.items()
+        self._asked_retracted = {name: utc(each.retracted_s) for name, each in monitors if each.retracted_s is not None}
+        for name, since in self._asked_retracted.items():
+            self._intake.recorder.forget_levels(name, since)
         return PlanRequest(
             site=site,
             layout=state.layout,
@@ -180,21 +212,32 @@ class Core:
             drawn_m3=self._ledger.drawn_today_m3(now_s),
             log=self._intake.recorder.log(now),
             learnt=self._learnt,
+            margins_m={name: state.monitors[name].margins_m for name in state.known_tanks()},
+            switch_bands_m={name: each.switch_band_m for name, each in monitors},
+            outages=constraints.outages(state),
+            retracted=self._asked_retracted,
+            steps={name: tuple(map(utc, each.steps_s)) for name, each in monitors if each.steps_s},
         )
 
     def adopt(self, plan_id: str, outcome: Outcome, now: datetime) -> None:
         """The plan is followed from the next tick, unless EPANET could not replay it or another core asked for it."""
         state, now_s = self._state, now.timestamp()
-        if not self._replanner.has_asked or outcome.problem.network.digest != self.site.network.digest:
+        if (
+            not self._replanner.has_asked
+            or outcome.problem.network.hydraulic_digest != self.site.network.hydraulic_digest
+        ):
             return
         if outcome.estimate:
             self._learnt = outcome.estimate.learnt
+            self._feeds.demand_factor = fmean(outcome.estimate.demand_factors.values() or [1.0])
             self._changed.add("learnt")
+            for name in self._asked_retracted:
+                state.monitors[name].end_retraction()
         if any(found.limit == "hydraulics" for found in outcome.plan.violations):
             self._replanner.failed("EPANET could not replay the plan to its end", now_s)
             return
         state.plan = PlanInForce.of(plan_id, outcome, utc(now_s), self._asked_levels_m)
-        state.twin.learn(state.plan.conditions)
+        state.twin.learn(state.plan.own_conditions)
         self._predicted = causes.predicted_causes(state, state.plan)
         self._replanner.succeeded(now_s)
         self._guard.plan_adopted()
@@ -219,6 +262,7 @@ class Core:
             overrides=tuple(state.orders.pending(now)),
             alarms=alarms,
             peak_kw=self._ledger.peak_kw(now_s),
+            outages=tuple(state.orders.outages(now)),
         )
 
     def unsaved(self) -> dict[str, Any]:
@@ -228,11 +272,18 @@ class Core:
         return parts
 
     def reloaded(self, site: Site, now: datetime) -> "Core":
-        """A core for the new settings that carries on where this one stands."""
+        """A core for the new settings that carries on where this one stands: itself, if control is not affected."""
+        if is_same_for_control(site, self.site):
+            self.site = self._state.site = site
+            return self
         core = Core(site, now, self._dump(set(durable.PARTS)), self._state.pace.speed)
-        core._changed, core._troubles = set(durable.PARTS), self._troubles
-        if site.network.digest == self.site.network.digest:
+        core._changed, core._troubles, core._data = set(durable.PARTS), self._troubles, self._data
+        if site.network.hydraulic_digest == self.site.network.hydraulic_digest:
             core._intake.recorder = self._intake.recorder
+            core._guard.watches = self._guard.watches
+            core._state.low_suction = self._state.low_suction & core._state.layout.suction.keys()
+            for name in core._state.links.keys() & self._state.links.keys():
+                core._state.links[name].measurements = self._state.links[name].measurements
         return core
 
     def _dump(self, parts: set[str]) -> dict[str, Any]:
@@ -246,6 +297,7 @@ class Core:
             alarms=list(self._alarms.active.values()),
         )
         values = {"orders": state.orders.memory, "field": field, "plan": state.plan, "feeds": self._feeds}
+        values["validation"] = {name: monitor.memory for name, monitor in state.monitors.items()}
         return {part: durable.dump(part, values.get(part, dict(self._learnt))) for part in sorted(parts)}
 
     def _catch_up(self, now_s: float) -> None:
@@ -285,7 +337,8 @@ class Core:
         yield from (*events.values(), *self._troubles.values())
         yield from causes.sensor_causes(state, now_s, now_s - self._began_s)
         yield from causes.tank_causes(state, self._guard, self._alarms.active, now_s)
-        yield from causes.link_causes(state, now_s)
+        yield from causes.link_causes(state, self._dispatcher.held_for_suction, now_s)
+        yield from causes.input_causes(self._intake.implausible, self._feeds, now_s)
         yield from causes.meter_causes(state, self._intake.metered, now_s, self._began_s)
         yield from causes.planning_causes(state, self._replanner.failure, self._rung(now_s), self._data, now_s)
         if state.current_plan(now_s):
@@ -298,5 +351,7 @@ class Core:
         state, plan = self._state, self._state.current_plan(now_s)
         times_s = [now_s + state.pace.renewal_s, self._leases.renewal_due_s, self._dispatcher.next_s]
         times_s += [plan.next_switch_s(link, now_s) or now_s for link in plan.plan.schedule] if plan else []
-        times_s += [time.timestamp() for each in state.orders.memory.overrides for time in (each.start, each.until)]
+        spans = [(each.start, each.until) for each in state.orders.memory.overrides]
+        spans += [(each.start, each.until) for each in state.orders.memory.outages]
+        times_s += [time.timestamp() for span in spans for time in span]
         return min(time_s for time_s in times_s if time_s > now_s + 1e-3)

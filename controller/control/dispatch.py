@@ -3,9 +3,12 @@
 import math
 from dataclasses import replace
 
+from controller.control.cross_checks import CrossChecks
 from controller.control.guard import Guard, rivals
 from controller.control.links import Wish
 from controller.control.request import PlanInForce
+from controller.control.retries import retry
+from controller.control.staggering import Staggering
 from controller.control.state import State
 from controller.control.status import Override
 from controller.control.timing import utc
@@ -13,38 +16,77 @@ from controller.control.triggers import level_triggers, triggered, within_limits
 
 _LOOK_AHEAD_S = 7200  # level rules begin to fill this long before a reserve rises
 _NEAR = 0.05  # of its range: a tank this close to its reserve cannot wait for a motor
+_LONGEST_HANDOVER_S = 900  # for which a lease is kept so that local control does not cut a run or a rest short
 
 
 class Dispatcher:
-    def __init__(self, state: State, guard: Guard) -> None:
-        self._state, self._guard = state, guard
+    def __init__(self, state: State, guard: Guard, checks: CrossChecks) -> None:
+        self._state, self._guard, self._checks = state, guard, checks
         self._triggers = level_triggers(state.site, state.layout)
-        self._last_start_s = max([0.0, *(time_s for link in state.links.values() for time_s in link.memory.starts_s)])
+        self._staggering = Staggering(state)
         self.on_rules = False  # some link followed a level rule at the last decision
         self.next_s = math.inf  # when a wish that had to wait can be granted
+        self.held_for_suction: set[str] = set()
 
     def decide(self, now_s: float, awaiting_first_plan: bool) -> dict[str, Wish]:
         """A link that is left out gets no command, and returns to its local control."""
         state = self._state
         self.on_rules, self.next_s = False, math.inf
+        self.held_for_suction &= state.low_suction
         if state.orders.memory.mode != "auto":
             return {}
         overrides = state.orders.in_force(utc(now_s))
-        wishes: dict[str, Wish] = {}
-        free: list[str] = []
+        fixed: dict[str, Wish] = {}  # nothing else may change these
+        wanted: dict[str, Wish | None] = {}
+        handed_back: list[str] = []
         for link in state.site.scheduled:
-            if not state.links[link].memory.available:
-                wishes[link] = Wish(0.0, "fallback", "it reports itself unavailable")
+            tracker = state.links[link]
+            if tracker.is_unavailable(now_s):
+                fixed[link] = Wish(0.0, "fallback", "it reports itself unavailable")
             elif link in overrides:
-                wishes[link] = self._overridden(overrides[link])
-            elif not (awaiting_first_plan or state.missing_tank(link)):
-                free.append(link)
-                if wish := self._routine(link, now_s):
-                    wishes[link] = wish
-        self._guard.protect(wishes, [link for link in free if not state.links[link].is_stuck], now_s)
-        self._interlock(wishes, free, now_s)
-        self._stagger(wishes, now_s)
-        return wishes
+                fixed[link] = self._overridden(overrides[link])
+            elif link in state.low_suction:
+                fixed[link] = self._stopped_for_suction(link, now_s)
+            elif awaiting_first_plan or state.missing_tank(link):
+                handed_back.append(link)
+                wanted[link] = None if awaiting_first_plan else self._handing_over(link, now_s)
+            else:
+                wanted[link] = self._routine(link, now_s)
+        wishes = fixed | {link: wish for link, wish in wanted.items() if wish}
+        healthy = [link for link in wanted if state.links[link].is_healthy]
+        free = [link for link in healthy if link not in handed_back]
+        self._guard.protect(wishes, free, [link for link in healthy if link in handed_back], now_s)
+        self._feed_directly(wishes, free)
+        self.next_s = min(self.next_s, self._staggering.delay_stops(wishes, fixed, now_s))
+        self._interlock(wishes, list(wanted), now_s)
+        self.next_s = min(self.next_s, self._staggering.delay_starts(wishes, now_s))
+        return {link: wishes[link] for link in state.site.scheduled if link in wishes}
+
+    def _stopped_for_suction(self, pump: str, now_s: float) -> Wish:
+        state, plan = self._state, self._state.current_plan(now_s)
+        is_needed = any(map(self._guard.is_low, state.layout.fills[pump])) or (plan and plan.setting(pump, now_s))
+        if is_needed or state.links[pump].is_going:
+            self.held_for_suction.add(pump)
+        limit = state.layout.suction[pump]
+        return Wish(0.0, "fallback", f"guard: tank {limit.tank} fell below its suction limit of {limit.level_m:.2f} m")
+
+    def _handing_over(self, link: str, now_s: float) -> Wish | None:
+        tracker = self._state.links[link]
+        lease, objection = tracker.memory.lease, tracker.objection(not tracker.is_going, now_s)
+        if not lease or lease.wish.source == "override" or not objection or objection[0] == "max_starts":
+            return None
+        is_recent = now_s - (tracker.memory.since_s or 0) < _LONGEST_HANDOVER_S
+        reason = f"local control has to wait: {objection[1]}"
+        return Wish(lease.wish.setting, "fallback", reason, is_waiting=True) if is_recent else None
+
+    def _feed_directly(self, wishes: dict[str, Wish], free: list[str]) -> None:
+        """Customers whose only tank is out of service need a pump at every moment."""
+        state = self._state
+        for tank in sorted(state.fed_directly):
+            pumps = [link for link in state.layout.fillers(tank) if link in state.site.pumps]
+            usable = sorted((pump for pump in pumps if pump in free), key=lambda pump: not state.links[pump].is_going)
+            if usable and not any(self._guard.effective(wishes)[pump] for pump in pumps):
+                wishes[usable[0]] = Wish(1.0, "fallback", f"tank {tank} is out of service, so it feeds the customers")
 
     def _overridden(self, override: Override) -> Wish:
         who = f" by {override.operator}" if override.operator else ""
@@ -55,13 +97,14 @@ class Dispatcher:
     def _routine(self, link: str, now_s: float) -> Wish | None:
         """The plan, or else the level rule; held back where the switch would be hard on the motor."""
         state, tracker = self._state, self._state.links[link]
-        if tracker.is_stuck:
-            return self._retried(link, now_s)
+        if not tracker.is_healthy:
+            by_rule = self._by_rule(link, now_s)
+            return retry(state, self._guard, self._checks, link, bool(by_rule and by_rule.setting), now_s)
         plan = state.current_plan(now_s)
         if plan and (setting := plan.setting(link, now_s)) is not None:
             wish = Wish(setting, "plan", f"plan {plan.id}")
-        elif link in self._triggers:
-            wish, plan, self.on_rules = self._by_rule(link, now_s), None, True
+        elif by_rule := self._by_rule(link, now_s):
+            wish, plan, self.on_rules = by_rule, None, True
         else:
             return None
         if objection := tracker.objection(wish.setting > 0, now_s):
@@ -78,31 +121,24 @@ class Dispatcher:
         if state.site.min_pressure_m or layout.pumped_customers or not layout.fills[link]:
             return True  # only the plan knows what pressures need
         return any(
-            state.sensors[tank].steady_m - state.lowest_m(tank, now_s) < _NEAR * state.site.network.tanks[tank].range_m
+            tank in state.isolated
+            or state.monitors[tank].low_m - state.lowest_m(tank, now_s) < _NEAR * state.site.network.tanks[tank].range_m
             for tank in (layout.fills if wish.setting else layout.draws)[link]
         )
 
-    def _by_rule(self, link: str, now_s: float) -> Wish:
+    def _by_rule(self, link: str, now_s: float) -> Wish | None:
         state, triggers = self._state, []
-        for trigger in self._triggers[link]:
+        for trigger in self._triggers.get(link, ()):
+            if trigger.tank in state.isolated:
+                continue
             name, tank = trigger.tank, state.site.network.tanks[trigger.tank]
             reserve_m = max(state.lowest_m(name, now_s), state.lowest_m(name, now_s + _LOOK_AHEAD_S))
             triggers.append(within_limits(trigger, tank.range_m, reserve_m, state.layout.top_m[name] or tank.max_m))
+        if not triggers:
+            return None
         levels_m = {trigger.tank: state.sensors[trigger.tank].steady_m for trigger in triggers}
         setting, why = triggered(triggers, levels_m, state.links[link].is_going)
         return Wish(setting, "fallback", f"level rule ({why})")
-
-    def _retried(self, link: str, now_s: float) -> Wish:
-        """Only obeying shows that a link has recovered, so it is asked again."""
-        state, tracker = self._state, self._state.links[link]
-        if tracker.memory.reported_on:
-            return Wish(0.0, "fallback", "it did not stop when told, and is still being told")
-        watches = [self._guard.watches[tank] for tank in state.layout.fills[link] if tank in self._guard.watches]
-        cycle_s = state.site.settings.control.retry_after.total_seconds() + tracker.respond_s
-        is_due = (now_s - (tracker.memory.stuck_s or now_s)) % cycle_s >= cycle_s - tracker.respond_s
-        if any(watch.sign > 0 for watch in watches) or (is_due and not watches):
-            return Wish(1.0, "fallback", "it did not run when told, and is being tried again")
-        return Wish(0.0, "fallback", "it did not run when told, so the plan does without it")
 
     def _interlock(self, wishes: dict[str, Wish], free: list[str], now_s: float) -> None:
         state = self._state
@@ -112,27 +148,11 @@ class Dispatcher:
                 continue
             for rival in rivals(state, link):
                 is_stopping = not state.links[link].is_going and state.links[rival].reported(now_s)
-                if self._guard.effective(wishes)[rival] or is_stopping:
+                if self._guard.effective(wishes)[rival] or is_stopping or state.links[rival].is_in_hand(now_s):
                     wishes[link] = replace(wishes[link], setting=0.0, reason=f"it may not run together with {rival}")
         for pump in [link for link in free if link in state.site.pumps and link in wishes]:
             if wishes[pump].setting and self._guard.is_dead_headed(pump, wishes):
                 wishes[pump] = Wish(0.0, "fallback", "guard: it would pump against a shut valve or a full tank")
-
-    def _stagger(self, wishes: dict[str, Wish], now_s: float) -> None:
-        """Overrides never wait. Valves open before pumps start."""
-        state, gap_s = self._state, self._state.site.settings.control.stagger.total_seconds()
-        self._last_start_s = min(self._last_start_s, now_s)
-        starting = [link for link, wish in wishes.items() if wish.setting and not state.links[link].is_going]
-        for link in sorted(starting, key=lambda link: (wishes[link].source != "override", link in state.site.pumps)):
-            wish = wishes[link]
-            if wish.source == "override" or now_s >= self._last_start_s + gap_s:
-                self._last_start_s = now_s
-                continue
-            self.next_s = min(self.next_s, self._last_start_s + gap_s)
-            if state.links[link].setting is None:
-                del wishes[link]  # it may be running already, so it is not told to stop
-            else:
-                wishes[link] = replace(wish, setting=0.0, reason=f"{wish.reason} has to wait: starts are staggered")
 
 
 def _plans_to_break(plan: PlanInForce, limit: str, link: str, now_s: float) -> bool:

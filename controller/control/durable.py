@@ -17,6 +17,7 @@ from controller.control.orders import OrderMemory
 from controller.control.outputs import Alarm
 from controller.control.request import PlanInForce
 from controller.control.sensors import SensorMemory
+from controller.control.validation.tank import TankMemory
 
 VERSION = 1
 
@@ -37,6 +38,7 @@ PARTS: Mapping[str, Any] = {
     "plan": PlanInForce | None,
     "feeds": Feeds,
     "learnt": dict[str, Any],
+    "validation": dict[str, TankMemory],
 }
 
 

@@ -26,7 +26,12 @@ def warning(state: State, new: Override, overrides: Sequence[Override], now: dat
 def _link_warnings(state: State, new: Override, overrides: Sequence[Override], now_s: float) -> Iterator[str]:
     link = state.links[new.link]
     if not new.booked:
-        if new.setting and not link.memory.available:
+        if new.setting and new.link in state.low_suction:
+            yield f"{new.link} may run dry, as tank {state.layout.suction[new.link].tank} is below its suction limit"
+        for rival in rivals(state, new.link) if new.setting else ():
+            if state.links[rival].is_in_hand(now_s):
+                yield f"{new.link} may not run together with {rival}, which is running in hand"
+        if new.setting and link.is_unavailable(now_s):
             yield f"{new.link} reports itself unavailable, and stays off until it no longer does"
         elif objection := link.objection(new.setting > 0, now_s):
             yield f"this breaks {new.link}'s {objection[0]}, as {objection[1]}"
@@ -71,12 +76,14 @@ def _breaches(
     while time_s < span_s[1]:
         settings = state.twin.own_settings(levels_m, settings) | _helpful_settings(state, new, levels_m, time_s)
         settings |= {each.link: each.setting for each in overrides if each.holds(utc(time_s))}
-        settings |= {name: 0.0 for name, link in state.links.items() if not link.memory.available}
+        settings |= {name: 0.0 for name, link in state.links.items() if link.is_dry or not link.memory.available}
         # The model repeats from day to day, and is only laid out for the days about now.
         inflows_lps = state.twin.flows(now_s + (time_s - now_s) % DAY_S, levels_m, settings).inflow_lps
         elapsed_s = min(step_s, span_s[1] - time_s)
         time_s += elapsed_s
         for name, tank in tanks.items():
+            if name in state.isolated:
+                continue
             level_m = levels_m[name] + inflows_lps[name] / 1000 * elapsed_s / tank.area_m2
             is_pushed = new.setting and name in state.layout.fills[new.link] and state.layout.top_m[name] is not None
             limits = {

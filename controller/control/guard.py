@@ -17,6 +17,8 @@ _RECOVERED = 0.25  # above the reserve: without a new plan, the guard holds on u
 _DRAINED = 0.1  # likewise below the top
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
+_SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long needs another pump
+
 
 @dataclass
 class Watch:
@@ -24,6 +26,8 @@ class Watch:
 
     sign: int  # 1 where the level has to rise, and -1 where it has to fall
     worst_m: float
+    raised_s: float  # when it began, or `needed_lps` last rose
+    by_switch: bool = False  # a float switch asks for it, whatever the reading says
     needed_lps: float = 0.0  # the model's net flow in that direction has to be above this
     planned_for: bool = False  # the plan in force was made knowing of it
     holds: dict[str, float] = field(default_factory=dict)
@@ -47,33 +51,52 @@ class Guard:
         """Starts and ends watches, and gives the tanks whose watch has just begun."""
         state, begun = self._state, []
         known = state.known_tanks()
-        self.watches = {tank: watch for tank, watch in self.watches.items() if tank in known}
+        demands = {name: sign for name, monitor in state.monitors.items() if (sign := monitor.switch_demand(now_s))}
+        bursts = [name for name in state.monitors if self._needs_more_than_local_control(name, now_s)]
+        watched = dict.fromkeys([*known, *demands, *bursts])
+        self.watches = {tank: watch for tank, watch in self.watches.items() if tank in watched}
         self._full &= set(known)
-        for name in known:
-            tank, level_m, top_m = (
-                state.site.network.tanks[name],
-                state.sensors[name].steady_m,
-                state.layout.top_m[name],
-            )
-            if level_m >= tank.min_m + tank.range_m * (_NO_LONGER_FULL if name in self._full else _FULL):
+        for name in watched:
+            tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
+            if name in known and level_m >= tank.min_m + tank.range_m * (
+                _NO_LONGER_FULL if name in self._full else _FULL
+            ):
                 self._full.add(name)
             else:
                 self._full.discard(name)
-            if name in self.watches and self._is_over(name, now_s):
+            watch, demand = self.watches.get(name), demands.get(name)
+            if watch and (watch.sign != demand if demand else self._is_over(name, now_s)):
                 del self.watches[name]
             if watch := self.watches.get(name):
-                self._note_slip(name, watch)
-            elif level_m < state.lowest_m(name, now_s) - GRACE * tank.range_m:
-                self.watches[name] = Watch(1, level_m)
+                self._note_slip(name, watch, now_s)
+            elif sign := demand or self._breach(name, now_s):
+                watch = self.watches[name] = Watch(sign, level_m, now_s)
                 begun.append(name)
-            elif top_m is not None and level_m >= (top_m + tank.max_m) / 2:
-                self.watches[name] = Watch(-1, level_m)
-                begun.append(name)
+            if watch:
+                watch.by_switch = bool(demand)
         return begun
+
+    def _needs_more_than_local_control(self, name: str, now_s: float) -> bool:
+        """In a possible burst, local control that runs every pump it has agrees with a low reading."""
+        state = self._state
+        if not state.monitors[name].may_be_burst(now_s):
+            return False
+        own = [link for link in state.layout.fillers(name) if link in state.site.locally_controlled]
+        is_low = self.is_low(name) or self._breach(name, now_s) > 0
+        return is_low and all(state.settings[link] or not state.links[link].is_healthy for link in own)
+
+    def _breach(self, name: str, now_s: float) -> int:
+        """The way in which the level has to move, by the worse of what it may be; 0 within the limits."""
+        state = self._state
+        tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.layout.top_m[name]
+        if monitor.low_m < state.lowest_m(name, now_s) - GRACE * tank.range_m:
+            return 1
+        return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 
     def _is_over(self, name: str, now_s: float) -> bool:
         state, watch = self._state, self.watches[name]
-        tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
+        tank, monitor = state.site.network.tanks[name], state.monitors[name]
+        level_m = monitor.low_m if watch.sign > 0 else monitor.high_m
         lowest_m, top_m = state.lowest_m(name, now_s), state.layout.top_m[name] or tank.max_m
         can_hand_over = watch.planned_for or state.current_plan(now_s) is None
         half_m = (top_m - lowest_m) / 2
@@ -82,22 +105,39 @@ class Guard:
         margin_m = state.site.tanks[name].margin.span_m(tank)
         return level_m >= lowest_m + (margin_m if can_hand_over else min(_RECOVERED * tank.range_m, half_m))
 
-    def _note_slip(self, name: str, watch: Watch) -> None:
+    def _note_slip(self, name: str, watch: Watch, now_s: float) -> None:
         state = self._state
         slip_m = watch.sign * (watch.worst_m - state.sensors[name].steady_m)
         step_m = _SLIP * state.site.network.tanks[name].range_m * (1 if watch.sign > 0 else 0.25)
-        if slip_m >= step_m:
-            watch.worst_m = state.sensors[name].steady_m
+        is_blind = state.quality[name] == "lost" and state.monitors[name].low.is_active
+        if slip_m >= step_m or (is_blind and now_s - watch.raised_s >= _SWITCH_PATIENCE_S):
+            watch.worst_m, watch.raised_s = state.sensors[name].steady_m, now_s
             watch.needed_lps = max(watch.needed_lps, 1.05 * watch.sign * state.flows().inflow_lps[name])
 
     def is_low(self, tank: str) -> bool:
         return tank in self.watches and self.watches[tank].sign > 0
 
-    def protect(self, wishes: dict[str, Wish], free: Collection[str], now_s: float) -> None:
-        """Changes the wishes of `free` links. Low tanks come last, so that they have the last word."""
+    def is_high(self, tank: str) -> bool:
+        return tank in self.watches and self.watches[tank].sign < 0
+
+    def is_urgent(self, tank: str, now_s: float) -> bool:
+        """Half-way from the reserve to empty, supply matters more than the motors."""
+        state, monitor = self._state, self._state.monitors[tank]
+        if state.quality[tank] == "lost" and not monitor.may_be_burst(now_s):
+            return monitor.low.is_active
+        return monitor.low_m < (monitor.sensor.tank.min_m + state.lowest_m(tank, now_s)) / 2
+
+    def protect(self, wishes: dict[str, Wish], free: list[str], handed_back: list[str], now_s: float) -> None:
+        """Changes the wishes of `free` links; for a float switch or a burst, of those that are `handed_back` too.
+
+        Low tanks come last, so that they have the last word.
+        """
         for name, watch in sorted(self.watches.items(), key=lambda item: item[1].sign):
-            moves = self._moves(name, watch, free)
+            is_lost = self._state.quality[name] == "lost"
+            moves = self._moves(name, watch, free + handed_back * (watch.by_switch or is_lost))
             watch.holds = {link: setting for link, setting in watch.holds.items() if link in moves}
+            if watch.by_switch and watch.sign < 0:
+                watch.holds = moves
             while True:
                 self._impose(name, watch, wishes, now_s)
                 if not (more := self._next_moves(name, watch, moves, wishes, now_s)):
@@ -123,7 +163,10 @@ class Guard:
             if link not in wishes or wishes[link].setting != setting or wishes[link].is_waiting:
                 limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if watch.sign > 0 else None
                 passed = f"fell below its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
-                wishes[link] = Wish(setting, "fallback", f"guard: tank {name} {passed} m")
+                words = f"reached its {'low' if limit else 'high'} float switch" if watch.by_switch else f"{passed} m"
+                if not watch.by_switch and state.monitors[name].margins_m[watch.sign < 0]:
+                    words += ", allowing for doubt about its reading"
+                wishes[link] = Wish(setting, "fallback", f"guard: tank {name} {words}")
 
     def _next_moves(
         self, name: str, watch: Watch, moves: Mapping[str, float], wishes: Mapping[str, Wish], now_s: float
@@ -138,8 +181,7 @@ class Guard:
 
         if (present_lps := help_lps({})) > watch.needed_lps + TRICKLE_LPS:
             return {}
-        # Half-way from the reserve to empty, supply matters more than the motors.
-        urgent = watch.sign < 0 or state.sensors[name].steady_m < (tank.min_m + state.lowest_m(name, now_s)) / 2
+        urgent = watch.sign < 0 or self.is_urgent(name, now_s)
         options = {
             link: setting
             for link, setting in moves.items()
@@ -163,8 +205,9 @@ class Guard:
     def effective(self, wishes: Mapping[str, Wish]) -> dict[str, float]:
         """What each link would be doing, were these wishes sent."""
         state = self._state
-        obeyed = {link: wish.setting for link, wish in wishes.items() if not state.links[link].is_stuck}
-        return {**state.settings, **obeyed}
+        obeyed = {link: wish.setting for link, wish in wishes.items() if state.links[link].is_healthy}
+        unknown = [name for name, link in state.links.items() if link.setting is None and not link.memory.available]
+        return {**state.settings, **dict.fromkeys(unknown, 0.0), **obeyed}
 
     def is_dead_headed(self, pump: str, wishes: Mapping[str, Wish]) -> bool:
         """Whether a shut valve or a full tank leaves the pump nowhere to deliver."""

@@ -109,4 +109,33 @@ class ModeOrder:
     retained: bool = False
 
 
-Order = OverrideOrder | ModeOrder
+@dataclass(frozen=True)
+class TankOrder:
+    """Takes a tank out of service, returns it, or vouches for its level reading."""
+
+    id: str
+    tank: str
+    action: Literal["isolate", "release", "accept"]
+    until: datetime | None = None
+    start: datetime | None = None  # None for at once
+    target: str | None = None  # the id of the one outage to release
+    operator: str = ""
+    reason: str = ""
+    time: datetime | None = None
+    retained: bool = False
+
+
+@dataclass(frozen=True)
+class WithdrawOrder:
+    """Discards what has come from outside: the demand forecasts, the prices, or the billing peak."""
+
+    id: str
+    input: Literal["forecast", "prices", "peak"]
+    target: str | None = None  # the one series of the forecast, or the one power meter
+    operator: str = ""
+    reason: str = ""
+    time: datetime | None = None
+    retained: bool = False
+
+
+Order = OverrideOrder | ModeOrder | TankOrder | WithdrawOrder

@@ -9,6 +9,7 @@ from controller.network.conditions import DAY_S, Conditions
 from controller.network.probe import Probe
 from controller.network.series import Floats
 from controller.network.zones import districts, gravity_fed_tanks, stations, tanks_drawn_by, tanks_fed_by
+from controller.planning.priorities import rated_kw
 from controller.planning.problem import SuctionLimit
 from controller.site.model import Site
 
@@ -19,6 +20,14 @@ _NOTABLE = 0.25  # of a link's greatest effect on any tank, or of any link's on 
 
 
 @dataclass(frozen=True)
+class Rating:
+    """About the most that a pump delivers and draws, by the network file."""
+
+    flow_lps: float = 0.0
+    power_kw: float = 0.0
+
+
+@dataclass(frozen=True)
 class Layout:
     fills: Mapping[str, tuple[str, ...]]  # by link: the tanks that it raises, the most affected first
     draws: Mapping[str, tuple[str, ...]]  # by link: the tanks that it lowers
@@ -26,6 +35,7 @@ class Layout:
     fastest_mps: Mapping[str, float]  # by tank: the quickest change of level that the model shows
     pumped_customers: tuple[str, ...]  # those that have pressure only while some link runs
     suction: Mapping[str, SuctionLimit] = field(default_factory=dict)  # by pump, for those that draw on a tank
+    ratings: Mapping[str, Rating] = field(default_factory=dict)  # by pump
 
     def fillers(self, tank: str) -> list[str]:
         return [link for link, tanks in self.fills.items() if tank in tanks]
@@ -38,7 +48,8 @@ def survey(site: Site) -> Layout:
     network, links, tanks = site.network, list(site.links), list(site.network.tanks)
     if not (tanks and links):
         nothing = dict.fromkeys(links, ())
-        return Layout(nothing, nothing, dict.fromkeys(tanks), dict.fromkeys(tanks, 1.0), _pumped_customers(site))
+        untopped, fastest_mps = dict.fromkeys(tanks), dict.fromkeys(tanks, 1.0)
+        return Layout(nothing, nothing, untopped, fastest_mps, _pumped_customers(site), ratings=_ratings(site))
     gains, losses, fastest_lps = _effects(site)
     downstream, upstream = tanks_fed_by(network), tanks_drawn_by(network)
     for row, link in enumerate(links):
@@ -59,7 +70,23 @@ def survey(site: Site) -> Layout:
         fastest_mps={name: fastest_lps[i] / 1000 / network.tanks[name].area_m2 for i, name in enumerate(tanks)},
         pumped_customers=_pumped_customers(site),
         suction=_suction_limits(site, draws, upstream),
+        ratings=_ratings(site),
     )
+
+
+def _ratings(site: Site) -> dict[str, Rating]:
+    """From each pump's curve. A constant-power pump has none, so its flow is that with every link running."""
+    network, links = site.network, list(site.links)
+    flows_lps = {
+        name: max(pump.head_curve, key=lambda point: point[0] * point[1], default=(0.0, 0.0))[0]
+        for name, pump in network.pumps.items()
+    }
+    if not all(flows_lps.values()):
+        middle_m = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()]
+        with Probe(network, Conditions(DAY_S), links) as probe:
+            running_lps = np.nan_to_num(probe.snapshot(0, middle_m, [1.0] * len(links)).flow_lps).tolist()
+        flows_lps = {name: flows_lps[name] or lps for name, lps in zip(network.pumps, running_lps, strict=True)}
+    return {name: Rating(flows_lps[name], rated_kw(pump)) for name, pump in network.pumps.items()}
 
 
 def _suction_limits(

@@ -8,6 +8,7 @@ from controller.control.timing import utc
 from controller.site.tariffs import TariffSettings
 
 _LONGEST_STEP_S = 900  # nothing is known of a longer silence
+_OUTLIER = 0.25  # of a pump's rated power: a reading this far above the last one's, and the model's, has to be repeated
 
 
 def billing_period(tariff: TariffSettings, day: date) -> tuple[date, date]:
@@ -33,10 +34,19 @@ class LedgerMemory:
     drawn_m3: dict[str, dict[date, float]] = field(default_factory=dict)
 
 
+@dataclass
+class _PowerReading:
+    time_s: float
+    kw: float
+    is_confirmed: bool
+    withheld_kws: float = 0.0  # what it has added to the model's energy, while no second reading has confirmed it
+
+
 class Ledger:
     def __init__(self, state: State, memory: LedgerMemory | None) -> None:
         self._state, self.memory = state, memory or LedgerMemory()
         self._counted_s: float | None = None
+        self._readings: dict[str, _PowerReading] = {}
 
     def count(self, now_s: float) -> None:
         """Adds the time since the last call, over which the links held their present settings."""
@@ -46,7 +56,7 @@ class Ledger:
             return
         day = self._day(from_s)
         for name, meter in state.site.power_meters.items():
-            power_kw = sum(self.power_kw(pump, from_s) or 0.0 for pump in meter.pumps)
+            power_kw = sum(self._billed_kw(pump, from_s, now_s - from_s) for pump in meter.pumps)
             peaks = self.memory.peaks.setdefault(name, {})
             peak = peaks.setdefault(billing_period(meter.tariff, day)[0], Peak())
             _add_demand(peak, power_kw, from_s, now_s, meter.tariff.peak_interval.total_seconds())
@@ -57,6 +67,27 @@ class Ledger:
             days[day] = days.get(day, 0.0) + max(state.flows().source_lps[name], 0) * (now_s - from_s) / 1000
             if len(days) > 2:
                 del days[next(iter(days))]
+
+    def _billed_kw(self, pump: str, from_s: float, seconds: float) -> float:
+        """The pump's mean power over a step, with no single high reading in it."""
+        state, link = self._state, self._state.links[pump]
+        if (measured_kw := link.measured("power", from_s)) is None:
+            return self.power_kw(pump, from_s) or 0.0
+        model_kw, step_kw = state.flows().power_kw[pump], _OUTLIER * state.layout.ratings[pump].power_kw
+        read_s, last, released_kws = link.measurements["power"][0], self._readings.get(pump), 0.0
+        if not last or last.time_s != read_s:
+            is_repeated = last is not None and abs(measured_kw - last.kw) <= step_kw
+            released_kws = last.withheld_kws if last and is_repeated else 0.0
+            last = _PowerReading(read_s, measured_kw, is_repeated or measured_kw <= model_kw + step_kw)
+            self._readings[pump] = last
+        if last.is_confirmed:
+            return measured_kw + released_kws / seconds
+        last.withheld_kws += (measured_kw - model_kw) * seconds
+        return model_kw
+
+    def withdraw_peak(self, meter: str, now_s: float) -> None:
+        period = billing_period(self._state.site.power_meters[meter].tariff, self._day(now_s))[0]
+        self.memory.peaks.get(meter, {}).pop(period, None)
 
     def power_kw(self, pump: str, now_s: float) -> float | None:
         """As reported, or else by the model."""

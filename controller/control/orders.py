@@ -1,12 +1,13 @@
-"""The operators' orders: the mode, the overrides, and the ids already seen."""
+"""The operators' orders: the mode, the overrides, the tank outages, and the ids already seen."""
 
 import hashlib
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from typing import Literal
 
-from controller.control.inputs import ModeOrder, Order, OverrideOrder
+from controller.control.inputs import ModeOrder, Order, OverrideOrder, TankOrder
 from controller.control.outputs import Ack
-from controller.control.status import Override
+from controller.control.status import Outage, Override
 from controller.control.timing import Pace, spoken
 from controller.site.model import Site
 from controller.site.settings import Mode
@@ -24,6 +25,10 @@ _MODE_EFFECTS = {
 }
 
 
+# How a core comes to command: by itself, on a database that other daemons share, or from one that it stood by for.
+Start = Literal["alone", "shared", "takeover"]
+
+
 class RefusalError(Exception):
     """Says why an order changes nothing."""
 
@@ -34,22 +39,36 @@ class OrderMemory:
     file_mode: Mode  # what the site file said when `mode` was last settled
     overrides: list[Override] = field(default_factory=list)  # of two that hold at once, the later wins
     seen: dict[str, tuple[str, str]] = field(default_factory=dict)  # by id: the order's fingerprint, and the answer
+    outages: list[Outage] = field(default_factory=list)
+    file_modified_s: float = 0.0  # of the site file that gave `file_mode`
 
 
 def _fingerprint(order: Order) -> str:
-    times = (order.start, order.until) if isinstance(order, OverrideOrder) else ()
-    gist = (order.link, order.action, order.speed, order.target) if isinstance(order, OverrideOrder) else (order.mode,)
+    gist: tuple[object, ...]
+    times = (order.start, order.until) if isinstance(order, OverrideOrder | TankOrder) else ()
+    if isinstance(order, OverrideOrder):
+        gist = order.link, order.action, order.speed, order.target
+    elif isinstance(order, TankOrder):
+        gist = order.tank, order.action, order.target
+    else:
+        gist = (order.mode,) if isinstance(order, ModeOrder) else (order.input, order.target)
     return hashlib.sha256(ascii((gist, [time and time.timestamp() for time in times])).encode()).hexdigest()[:16]
 
 
 class OrderBook:
-    def __init__(self, site: Site, pace: Pace, memory: OrderMemory | None) -> None:
+    def __init__(self, site: Site, pace: Pace, memory: OrderMemory | None, start: Start = "alone") -> None:
         self._site, self._pace = site, pace
         file_mode = site.settings.control.mode
-        self.memory = memory or OrderMemory(file_mode, file_mode)
-        if self.memory.file_mode != file_mode:  # editing the file is an order too, and the later one
-            self.memory.mode = self.memory.file_mode = file_mode
-        self.memory.overrides = [override for override in self.memory.overrides if override.link in site.scheduled]
+        self.memory = memory = memory or OrderMemory(file_mode, file_mode, file_modified_s=site.modified_s)
+        self.ignored_auto = False  # the site file says auto, and that was not taken as an order
+        if memory.file_mode != file_mode:
+            # Editing the file is an order too. But another daemon's file may merely be out of date.
+            is_older = start == "shared" and site.modified_s <= memory.file_modified_s
+            self.ignored_auto = file_mode == "auto" != memory.mode and (start == "takeover" or is_older)
+            memory.mode = memory.mode if self.ignored_auto else file_mode
+            memory.file_mode, memory.file_modified_s = file_mode, max(site.modified_s, memory.file_modified_s)
+        memory.overrides = [override for override in memory.overrides if override.link in site.scheduled]
+        memory.outages = [outage for outage in memory.outages if outage.tank in site.tanks]
 
     def in_force(self, now: datetime) -> dict[str, Override]:
         return {override.link: override for override in self.memory.overrides if override.holds(now)}
@@ -70,7 +89,7 @@ class OrderBook:
         seen = self.memory.seen
         seen[order.id] = _fingerprint(order), message
         if len(seen) > MOST_IDS:
-            standing = {override.id for override in self.memory.overrides}
+            standing = {each.id for each in self.memory.overrides} | {each.id for each in self.memory.outages}
             del seen[next(old for old in seen if old not in standing)]
         return Ack(order.id, True, message)
 
@@ -89,6 +108,8 @@ class OrderBook:
 
     def check_link(self, link: str) -> None:
         site = self._site
+        if link in site.tanks and link not in site.links:
+            raise RefusalError(f"{link} is a tank. Name it as `tank`, with the action isolate, release or accept.")
         if link not in site.links:
             raise RefusalError(f"There is no pump or scheduled valve '{link[:80]}'. {suggestion(link, site.scheduled)}")
         if link not in site.scheduled:
@@ -102,11 +123,10 @@ class OrderBook:
         if not order.target and (current := self.in_force(now).get(order.link)):
             ended = [current]
         self.memory.overrides = [override for override in self.memory.overrides if override not in ended]
-        words = [f"Released: {self.describe(override)}." for override in ended] or [f"{order.link} had no override."]
-        return " ".join(words + [f"Still standing: {self.describe(other)}." for other in own if other not in ended])
+        words = [f"Released: {self.credited(each)}." for each in ended] or [f"{order.link} had no override."]
+        return " ".join(words + [f"Still standing: {self.credited(other)}." for other in own if other not in ended])
 
-    def override_for(self, order: OverrideOrder, now: datetime) -> Override:
-        """The override that an order to run or to stop asks for."""
+    def _span(self, order: OverrideOrder | TankOrder, standing: int, now: datetime) -> tuple[datetime, datetime]:
         site = self._site
         if any(time and abs(time - now) > FURTHEST for time in (order.start, order.until)):
             raise RefusalError(f"Give times within {FURTHEST.days} days of now, which is {site.local_text(now)}.")
@@ -116,8 +136,13 @@ class OrderBook:
             raise RefusalError(f"This order has expired: it ended at {site.local_text(until)}. Give a later `until`.")
         if until <= start:
             raise RefusalError("This order ends before it begins. Give an `until` later than its `from`.")
-        if len(self.pending(now)) >= MOST_OVERRIDES:
-            raise RefusalError(f"{MOST_OVERRIDES} overrides already stand. Release some.")
+        if standing >= MOST_OVERRIDES:
+            raise RefusalError(f"{MOST_OVERRIDES} such orders already stand. Release some.")
+        return start, until
+
+    def override_for(self, order: OverrideOrder, now: datetime) -> Override:
+        """The override that an order to run or to stop asks for."""
+        site, (start, until) = self._site, self._span(order, len(self.pending(now)), now)
         slowest = site.pumps[order.link].min_speed if order.link in site.pumps else 1.0
         speed = 1.0 if order.speed is None else order.speed
         if order.action == "on" and not slowest <= speed <= 1:
@@ -127,8 +152,12 @@ class OrderBook:
         return Override(order.id, order.link, setting, start, until, order.operator, order.reason, booked=start > now)
 
     def with_override(self, new: Override, now: datetime) -> list[Override]:
-        """An order for now replaces the last such order. A booking gives way only for as long as the two overlap."""
-        kept = [old for old in self.memory.overrides if new.booked or old.booked or old.link != new.link]
+        """An order for now replaces its operator's last such order. Any other gives way only while the two overlap."""
+        kept = [
+            old
+            for old in self.memory.overrides
+            if new.booked or old.booked or old.link != new.link or old.operator.casefold() != new.operator.casefold()
+        ]
         expired = [old for old in kept if old.until <= now][-_KEPT_EXPIRED:]
         return sorted([*expired, *(old for old in kept if old.until > now), new], key=lambda each: each.start)
 
@@ -138,15 +167,61 @@ class OrderBook:
         words = [f"Accepted: {self.describe(new)}."]
         for old in others:
             if old not in self.memory.overrides:
-                words.append(f"It replaces: {self.describe(old)}.")
-            elif old.start < new.until and new.start < old.until and old.setting != new.setting:
-                words.append(f"It overlaps with: {self.describe(old)}. The one that begins later holds while it lasts.")
+                words.append(f"It replaces: {self.credited(old)}.")
+            elif old.start < new.until and new.start < old.until:
+                words.append(f"It overlaps with: {self.credited(old)}. {self._overlap(old, new)}")
         if self.memory.mode != "auto":
             words.append(f"The mode is {self.memory.mode}, so no command is sent until it is auto.")
         return " ".join([*words, f"Warning: {warning}."] if warning else words)
 
-    def describe(self, override: Override) -> str:
+    def _overlap(self, old: Override, new: Override) -> str:
+        if old.start > new.start:
+            return "That order holds while it lasts, as it begins later."
+        if old.until <= new.until:
+            return "That order gives way to this one for the rest of its time."
+        return f"That order gives way, and resumes at {self._site.local_text(new.until)}."
+
+    def outages(self, now: datetime) -> list[Outage]:
+        """Those in force or booked."""
+        return [outage for outage in self.memory.outages if outage.until > now]
+
+    def check_tank(self, tank: str) -> None:
+        if tank not in self._site.tanks:
+            raise RefusalError(f"There is no tank '{tank[:80]}'. {suggestion(tank, self._site.tanks)}")
+
+    def isolate(self, order: TankOrder, now: datetime) -> Outage:
+        if order.until is None:
+            raise RefusalError("Say when the tank returns to service, with `until`. It can be released sooner.")
+        start, until = self._span(order, len(self.outages(now)), now)
+        new = Outage(order.id, order.tank, start, until, order.operator, order.reason, booked=start > now)
+        ended = [old for old in self.memory.outages if old.until <= now][-_KEPT_EXPIRED:]
+        self.memory.outages = [*ended, *self.outages(now), new]
+        return new
+
+    def return_to_service(self, order: TankOrder, now: datetime) -> str:
+        own = [outage for outage in self.outages(now) if outage.tank == order.tank]
+        ended = [outage for outage in own if outage.id == order.target] if order.target else own
+        if order.target and not ended:
+            raise RefusalError(f"Tank {order.tank} has no outage with the id '{order.target[:80]}'.")
+        if not order.target:
+            ended = [outage for outage in own if outage.holds(now)] or own
+        # The estimator still has to know when one was in force.
+        past = [replace(outage, until=now, booked=True) for outage in ended if outage.holds(now)]
+        self.memory.outages = [*past, *(outage for outage in self.memory.outages if outage not in ended)]
+        words = [f"Released: {self.credited(each)}." for each in ended] or [f"Tank {order.tank} had no outage."]
+        return " ".join(words + [f"Still standing: {self.credited(other)}." for other in own if other not in ended])
+
+    def credited(self, order: Override | Outage) -> str:
+        """Its description, and whose it is."""
+        who = f" by {order.operator}" if order.operator else ""
+        return f"{self.describe(order)} (order {order.id}{who}{': ' * bool(order.reason)}{order.reason})"
+
+    def describe(self, order: Override | Outage) -> str:
         site = self._site
-        state = "off" if not override.setting else "on" if override.setting == 1 else f"at speed {override.setting:g}"
-        since = f" from {site.local_text(override.start)}" if override.booked else ""
-        return f"{site.kind(override.link)} {override.link} {state}{since} until {site.local_text(override.until)}"
+        if isinstance(order, Outage):
+            what = f"tank {order.tank} out of service"
+        else:
+            state = "off" if not order.setting else "on" if order.setting == 1 else f"at speed {order.setting:g}"
+            what = f"{site.kind(order.link)} {order.link} {state}"
+        since = f" from {site.local_text(order.start)}" if order.booked else ""
+        return f"{what}{since} until {site.local_text(order.until)}"

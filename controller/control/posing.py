@@ -7,6 +7,7 @@ from datetime import date, datetime, time, timedelta
 from controller.control.estimation.estimate import Estimate
 from controller.control.layout import lowest_m, survey
 from controller.control.ledger import billing_period
+from controller.control.outages import customers_without_storage
 from controller.control.pricing import Priced, price_pumps, read_data
 from controller.control.request import PlanRequest
 from controller.control.timing import utc, whole_minute_s
@@ -14,11 +15,12 @@ from controller.network.conditions import DAY_S, Clock, Conditions, Demand
 from controller.network.series import Series
 from controller.planning.posing import Flags
 from controller.planning.priorities import rated_kw
-from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, TankLimits
+from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, SuctionLimit, TankLimits
 from controller.site.model import PowerMeter, Site
 from controller.site.windows import local_series
 
 _MOST_EXTRA = 0.4  # of the room between the reserve and the top, which uncertain demand may take
+_LEAST_ROOM = 0.2  # of that room, which no margins may take
 
 
 def offline_problem(site: Site, start: datetime, hours: float | None = None) -> tuple[Problem, tuple[str, ...]]:
@@ -49,6 +51,9 @@ def pose(
     links = {name: _link_limits(request, name, prices) for name in site.scheduled if name not in request.local_links}
     extra_m = estimate.extra_reserve_m if estimate else {}
     groups = [tuple(link for link in group.pumps if link in links) for group in site.settings.exclusive]
+    isolated = isolated_spans_s(request)
+    pumped = [*request.layout.pumped_customers]
+    pumped += [name for customers in customers_without_storage(site, isolated).values() for name in customers]
     return Problem(
         network=site.network,
         conditions=Conditions(
@@ -59,11 +64,12 @@ def pose(
             demands=estimate.demands if estimate else demands,
             flow_factors=estimate.flow_factors if estimate else {},
             link_open={name: is_open for name, is_open in request.link_open.items() if name not in links},
+            isolated=isolated,
         ),
         links=links,
         tanks={name: _tank_limits(request, name, extra_m.get(name, 0.0)) for name in site.tanks},
         prices=prices,
-        min_pressure_m={**dict.fromkeys(request.layout.pumped_customers, 0.0), **site.min_pressure_m},
+        min_pressure_m={**dict.fromkeys(pumped, 0.0), **site.min_pressure_m},
         exclusive=tuple(group for group in groups if len(group) > 1),
         sources={name: _source_limits(request, name) for name in site.settings.source},
         meters={
@@ -78,6 +84,28 @@ def pose(
     )
 
 
+def isolated_spans_s(request: PlanRequest) -> dict[str, tuple[tuple[int, int], ...]]:
+    """The tank outages within the horizon, in whole minutes from its start."""
+    start_s, found = int(request.start.timestamp()), {}
+    for tank, outages in request.outages.items():
+        times_s = [(whole_minute_s(begins.timestamp()), whole_minute_s(ends.timestamp())) for begins, ends in outages]
+        spans_s = [(max(from_s - start_s, 0), until_s - start_s) for from_s, until_s in sorted(times_s)]
+        if within := tuple(span for span in spans_s if span[0] < min(span[1], request.horizon_s)):
+            found[tank] = within
+    return found
+
+
+def _is_isolated_now(request: PlanRequest, tank: str) -> bool:
+    return any(from_s == 0 for from_s, _ in isolated_spans_s(request).get(tank, ()))
+
+
+def _suction_limit(request: PlanRequest, pump: str) -> SuctionLimit | None:
+    limit = request.layout.suction.get(pump)
+    if limit is None or limit.tank in request.lost_tanks:
+        return None
+    return replace(limit, level_m=limit.level_m + request.margins_m.get(limit.tank, (0, 0))[0])
+
+
 def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) -> LinkLimits:
     site, rules, history = request.site, request.site.scheduled[name], request.histories.get(name)
     return LinkLimits(
@@ -88,7 +116,7 @@ def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) 
         min_speed=site.pumps[name].min_speed if name in site.pumps else 1.0,
         forced=request.forced.get(name, ()),
         history=replace(history, run_hours=0.0) if history and not site.settings.control.even_wear else history,
-        suction=request.layout.suction.get(name),
+        suction=_suction_limit(request, name),
     )
 
 
@@ -103,19 +131,29 @@ def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> fl
 
 def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:
     site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
-    if tank.range_m <= 0 or request.local_links.intersection(request.layout.fillers(name)):
+    is_handed_back = request.local_links.intersection(request.layout.fillers(name))
+    if tank.range_m <= 0 or is_handed_back or _is_isolated_now(request, name):
         return TankLimits(end_m=tank.min_m)
-    top_m = request.layout.top_m[name]
+    below_m, above_m = request.margins_m.get(name, (0.0, 0.0))
+    low_switch_m, high_switch_m = request.switch_bands_m.get(name, (None, None))
+    top_m, usual_top_m = request.layout.top_m[name], request.layout.top_m[name] or tank.max_m
+    least_room_m = _LEAST_ROOM * max(usual_top_m - site.reserve_m(name, request.start), 0)
+    if top_m is not None:
+        lowest_top_m = min(site.reserve_m(name, request.start) + below_m + 2 * least_room_m, top_m)
+        top_m = max(min(top_m, high_switch_m or top_m) - above_m, lowest_top_m)
 
     def floor_m(local: datetime) -> float:
-        least_m = lowest_m(site, name, site.reserve_m(name, local)) + rules.margin.span_m(tank)
-        return least_m + min(extra_m, _MOST_EXTRA * max((top_m or tank.max_m) - least_m, 0))
+        margin_m, ceiling_m = rules.margin.span_m(tank), top_m or tank.max_m
+        usual_m = lowest_m(site, name, site.reserve_m(name, local)) + margin_m
+        least_m = max(usual_m, (low_switch_m or 0) + margin_m) + below_m
+        least_m += min(extra_m, _MOST_EXTRA * max(ceiling_m - least_m, 0))
+        return max(min(least_m, ceiling_m - least_room_m), usual_m)
 
     span_s = outlook_s(request) if rules.reserve_window else 0
     return TankLimits(
         reserve_m=local_series(floor_m, request.start, site.settings.timezone, span_s),
         top_m=top_m,
-        end_m=rules.end_level.level_m(tank) if rules.end_level else None,
+        end_m=min(rules.end_level.level_m(tank), top_m or tank.max_m) if rules.end_level else None,
         end_tolerance_m=rules.end_tolerance.span_m(tank),
         turnover_m=rules.turnover.span_m(tank),
     )

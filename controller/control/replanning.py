@@ -42,7 +42,11 @@ class Replanner:
                 reasons.append(f"tank {name}'s level jumped")
         present: dict[str, object] = {
             **{f"tank {name}'s sensor": quality for name, quality in state.quality.items()},
-            **{f"{name}'s health": (link.memory.available, link.is_stuck) for name, link in state.links.items()},
+            **{
+                f"{name}'s health": (link.is_healthy, link.memory.available, not link.is_healthy and link.setting)
+                for name, link in state.links.items()
+            },
+            "the tanks in service": state.isolated,
         }
         reasons += [
             f"a change in {what}" for what, value in present.items() if self._premises.get(what, value) != value
@@ -76,8 +80,9 @@ class Replanner:
         return self._wanted
 
     def _has_levels(self, now_s: float) -> bool:
-        known = [quality != "lost" for quality in self._state.quality.values()]
-        if known and not any(known):
+        state = self._state
+        known = [quality != "lost" for name, quality in state.quality.items() if name not in state.isolated]
+        if known and not any(known) and not state.fed_directly:
             return False
         self._ready_s = now_s if self._ready_s is None else min(self._ready_s, now_s)
         return all(known) or now_s - self._ready_s >= self._state.pace.seconds(_STRAGGLERS, 2)

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Self
 
@@ -11,7 +11,8 @@ import numpy as np
 from controller.control.estimation.estimate import Burst, Estimate, GivenForecast, Learnt, ZoneDemand
 from controller.control.estimation.recorder import Log
 from controller.control.layout import Layout
-from controller.network.conditions import Conditions
+from controller.network.conditions import Conditions, Demand
+from controller.network.model import Network
 from controller.network.schedule import Schedule
 from controller.planning.plan import Plan
 from controller.planning.problem import Forced, LinkHistory, Problem
@@ -44,6 +45,12 @@ class PlanRequest:
     drawn_m3: Mapping[str, float] = field(default_factory=dict)  # so far today, by source
     log: Log = field(default_factory=Log)
     learnt: Learnt = field(default_factory=dict)
+    # The rest are by tank.
+    margins_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the level may be so far below, above
+    switch_bands_m: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    outages: Mapping[str, tuple[tuple[datetime, datetime], ...]] = field(default_factory=dict)  # past and to come
+    retracted: Mapping[str, datetime] = field(default_factory=dict)  # since when its readings were wrong
+    steps: Mapping[str, tuple[datetime, ...]] = field(default_factory=dict)  # when its reading changed datum
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,8 @@ class PlanInForce:
     bursts: tuple[Burst, ...] = ()
     prices_estimated_from: datetime | None = None
     notices: tuple[str, ...] = ()
+    hydraulic_digest: str = ""
+    own_demands: tuple[Demand, ...] | None = None  # without forecasts from outside, where the plan used any
 
     @classmethod
     def of(cls, plan_id: str, outcome: Outcome, now: datetime, sensed_m: Mapping[str, float]) -> Self:
@@ -91,7 +100,19 @@ class PlanInForce:
             bursts=estimate.bursts if estimate else (),
             prices_estimated_from=outcome.prices_estimated_from,
             notices=outcome.notices,
+            hydraulic_digest=outcome.problem.network.hydraulic_digest,
+            own_demands=(estimate.own_demands if estimate else ()) if "mqtt" in outcome.demand_source else None,
         )
+
+    def fits(self, network: Network) -> bool:
+        return self.network_digest == network.digest or self.hydraulic_digest == network.hydraulic_digest
+
+    @property
+    def own_conditions(self) -> Conditions:
+        """For the guard's model, which no forecast from outside may change."""
+        if self.own_demands is None and "mqtt" not in self.demand_source:
+            return self.conditions
+        return replace(self.conditions, demands=self.own_demands or ())
 
     @property
     def until(self) -> datetime:

@@ -58,6 +58,9 @@ def _estimate(request: PlanRequest) -> Estimate:
             holidays=frozenset(day for day in days if day in site.holidays),
             weather=request.data.weather,
             reaction_s=int(demand.reaction.total_seconds()),
+            retracted=request.retracted,
+            steps=request.steps,
+            isolated=request.outages,
         )
     )
 

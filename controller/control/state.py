@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 
 from controller.control.layout import Layout, lowest_m, survey
 from controller.control.links import LinkMemory, LinkTracker
-from controller.control.orders import OrderBook, OrderMemory
+from controller.control.orders import OrderBook, OrderMemory, Start
+from controller.control.outages import customers_without_storage
 from controller.control.request import PlanInForce
 from controller.control.sensors import LevelSensor, SensorMemory
 from controller.control.status import Quality
 from controller.control.timing import Pace, utc
 from controller.control.twin import Flows, Twin
+from controller.control.validation.balance import WaterBalance
+from controller.control.validation.tank import TankMemory, TankMonitor
 from controller.site.model import Site
 
 _MODEL_STEP_S = 30
+_SUCTION_RESET = 0.05  # of the tank's range: how far above its suction limit a pump may run again
 
 
 @dataclass
@@ -25,9 +29,14 @@ class State:
     links: Mapping[str, LinkTracker]
     orders: OrderBook
     twin: Twin
+    balance: WaterBalance
+    monitors: Mapping[str, TankMonitor]
     plan: PlanInForce | None = None
     quality: dict[str, Quality] = field(default_factory=dict)  # by tank, at the last tick
     settings: dict[str, float] = field(default_factory=dict)  # of every link that moves: known, or else guessed
+    isolated: frozenset[str] = frozenset()  # the tanks that are out of service
+    fed_directly: frozenset[str] = frozenset()  # those of them whose customers have no other storage
+    low_suction: set[str] = field(default_factory=set)  # the pumps whose suction tank is too low
     _modelled_s: float = 0.0
     _levels_m: dict[str, float] = field(default_factory=dict)
     _flows: dict[tuple[float, ...], Flows] = field(default_factory=dict)
@@ -46,20 +55,43 @@ class State:
 
     def missing_tank(self, link: str) -> str | None:
         """A lost tank that the link cannot be run without."""
-        if self.quality and all(quality == "lost" for quality in self.quality.values()):
-            return next(iter(self.layout.fills[link] or self.quality))
-        return next((tank for tank in self.layout.fills[link] if self.quality[tank] == "lost"), None)
+        lost = [tank for tank, quality in self.quality.items() if quality == "lost" and tank not in self.isolated]
+        own = [tank for tank in self.layout.fills[link] if tank in lost]
+        if lost and len(lost) + len(self.isolated) == len(self.quality):
+            return (own or lost)[0] if self.fed_directly.isdisjoint(self.layout.fills[link]) else None
+        return own[0] if own else None
 
     def look(self, now_s: float) -> None:
         """Brings the levels up to this moment."""
-        for name, sensor in self.sensors.items():
-            sensor.advance(now_s)
-            self.quality[name] = sensor.quality(now_s)
-        if not 0 <= now_s - self._modelled_s < _MODEL_STEP_S or any(s.jumped for s in self.sensors.values()):
+        outages = self.orders.memory.outages
+        isolated = frozenset(outage.tank for outage in outages if outage.holds(utc(now_s)))
+        is_new = isolated != self.isolated
+        for name in isolated ^ self.isolated:
+            self.monitors[name].reset()
+        if is_new:
+            self.isolated, self.fed_directly = isolated, frozenset(customers_without_storage(self.site, isolated))
+            self.twin.isolate(isolated)
+            self.balance.model.isolate(isolated)
+        for name, monitor in self.monitors.items():
+            monitor.update(self.lowest_m(name, now_s), now_s)
+            self.quality[name] = monitor.quality(now_s)
+        self._check_suction()
+        if is_new or not 0 <= now_s - self._modelled_s < _MODEL_STEP_S or any(s.jumped for s in self.sensors.values()):
             self._modelled_s, self._flows = now_s, {}
             self._levels_m = {name: sensor.level_m for name, sensor in self.sensors.items()}
+            self.balance.set_levels(now_s, self._levels_m)
             known = {name: link.setting for name, link in self.links.items() if link.setting is not None}
             self.settings = self.twin.own_settings(self._levels_m, self.settings) | known
+
+    def _check_suction(self) -> None:
+        for pump, limit in self.layout.suction.items():
+            monitor = self.monitors[limit.tank]
+            reset_m = _SUCTION_RESET * monitor.sensor.tank.range_m * (pump in self.low_suction)
+            if self.quality[limit.tank] == "lost":
+                is_low = monitor.low.is_active
+            else:
+                is_low = monitor.low_m < limit.level_m + reset_m
+            (self.low_suction.add if is_low else self.low_suction.discard)(pump)
 
     def observe_links(self, now_s: float) -> bool:
         """Says whether any has switched."""
@@ -87,13 +119,6 @@ class State:
             self._flows[key] = self.twin.flows(self._modelled_s, levels_m, settings)
         return self._flows[key]
 
-    def set_expectations(self) -> None:
-        """Tells each sensor how its level should move from now on."""
-        unknown = [name for name, link in self.links.items() if link.setting is None]
-        unsure = {tank for link in unknown for tank in (*self.layout.fills[link], *self.layout.draws[link])}
-        for name, inflow_lps in self.flows().inflow_lps.items():
-            self.sensors[name].expect(inflow_lps, certain=name not in unsure)
-
 
 def restored_state(
     site: Site,
@@ -102,23 +127,34 @@ def restored_state(
     links: Mapping[str, LinkMemory],
     orders: OrderMemory | None,
     plan: PlanInForce | None,
+    monitors: Mapping[str, TankMemory],
+    start: Start,
 ) -> State:
     """What was saved of assets that the site no longer has is dropped, and so is a plan for another network."""
     layout, tanks = survey(site), site.network.tanks
+    balance = WaterBalance(site, layout)
+    level_sensors = {
+        name: LevelSensor(tanks[name], rules, layout, pace, sensors.get(name)) for name, rules in site.tanks.items()
+    }
     state = State(
         site=site,
         layout=layout,
         pace=pace,
-        sensors={
-            name: LevelSensor(tanks[name], rules, layout.fastest_mps[name], pace, sensors.get(name))
-            for name, rules in site.tanks.items()
+        sensors=level_sensors,
+        links={
+            name: LinkTracker(rules, layout.ratings.get(name), pace, links.get(name))
+            for name, rules in site.links.items()
         },
-        links={name: LinkTracker(rules, pace, links.get(name)) for name, rules in site.links.items()},
-        orders=OrderBook(site, pace, orders),
+        orders=OrderBook(site, pace, orders, start),
         twin=Twin(site),
+        balance=balance,
+        monitors={
+            name: TankMonitor(site, layout, sensor, balance.has_pattern(name), monitors.get(name))
+            for name, sensor in level_sensors.items()
+        },
         settings={name: float(site.network.links[name].initially_open) for name in site.links},
     )
-    if plan and plan.network_digest == site.network.digest:
+    if plan and plan.fits(site.network):
         state.plan = plan
-        state.twin.learn(plan.conditions)
+        state.twin.learn(plan.own_conditions)
     return state

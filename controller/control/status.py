@@ -31,6 +31,22 @@ class Override:
 
 
 @dataclass(frozen=True)
+class Outage:
+    """A time for which a tank is out of service."""
+
+    id: str
+    tank: str
+    start: datetime
+    until: datetime
+    operator: str
+    reason: str
+    booked: bool  # it was ordered ahead of its start
+
+    def holds(self, time: datetime) -> bool:
+        return (self.start <= time or not self.booked) and time < self.until
+
+
+@dataclass(frozen=True)
 class TankStatus:
     level_m: float | None  # None when it is lost
     quality: Quality
@@ -42,6 +58,10 @@ class TankStatus:
     reserve_m: float
     top_m: float | None  # None where it may fill
     max_m: float
+    in_service: bool = True
+    low_switch: bool | None = None  # None where it has not been reported
+    high_switch: bool | None = None
+    doubted: bool = False  # the reading is in doubt, in a way that an order to accept it would settle
 
 
 @dataclass(frozen=True)
@@ -65,6 +85,7 @@ class LinkStatus:
     max_starts: int | None
     run_hours: float
     next_switch_at: datetime | None
+    delivering: bool = True  # False once it has been seen to run and deliver nothing
 
 
 @dataclass(frozen=True)
@@ -109,3 +130,4 @@ class Status:
     overrides: tuple[Override, ...]  # in force or booked
     alarms: tuple[Alarm, ...]  # the gravest first
     peak_kw: Mapping[str, float]  # so far in the billing period, by power meter
+    outages: tuple[Outage, ...] = ()  # in force or booked

@@ -28,7 +28,10 @@ class Pace:
     speed: float = 1.0
 
     def seconds(self, span: timedelta, least_wall_s: float = 5.0) -> float:
-        return max(span.total_seconds(), least_wall_s * self.speed if self.speed > 1 else 0.0)
+        return self.seconds_of(span.total_seconds(), least_wall_s)
+
+    def seconds_of(self, span_s: float, least_wall_s: float = 5.0) -> float:
+        return max(span_s, least_wall_s * self.speed if self.speed > 1 else 0.0)
 
     @property
     def renewal_s(self) -> float:

@@ -9,6 +9,8 @@ from controller.network.probe import Probe
 from controller.network.rig import FULLY_OPEN
 from controller.site.model import Site
 
+_FOR_EVER_S = 100 * DAY_S
+
 
 @dataclass(frozen=True)
 class Flows:
@@ -29,6 +31,12 @@ class Twin:
         self._probe: Probe | None = None
         self._start_s = 0.0
         self._first_ruled: list[float] = []
+        self.isolated: frozenset[str] = frozenset()
+
+    def isolate(self, tanks: frozenset[str]) -> None:
+        """Takes these tanks out of service, and puts all others in."""
+        if tanks != self.isolated:
+            self.isolated, self._probe = tanks, None
 
     def learn(self, conditions: Conditions) -> None:
         """Takes up a plan's demands and pump wear."""
@@ -68,7 +76,7 @@ class Twin:
     def _ready(self, time_s: float) -> Probe:
         if self._probe is None or not -DAY_S < time_s - self._start_s < 3 * DAY_S:
             clock = Clock(utc(whole_minute_s(time_s)), self._site.settings.timezone)
-            conditions = Conditions(3 * DAY_S, clock)
+            conditions = Conditions(3 * DAY_S, clock, isolated=dict.fromkeys(self.isolated, ((0, _FOR_EVER_S),)))
             if (learnt := self._conditions) and learnt.clock:
                 is_recent = abs(time_s - learnt.clock.start.timestamp()) < DAY_S
                 clock = learnt.clock if is_recent else clock

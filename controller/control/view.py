@@ -9,13 +9,21 @@ from controller.control.state import State
 from controller.control.status import LinkStatus, MeterStatus, PlanStatus, Rung, TankStatus
 from controller.control.timing import utc
 
-_THREATS = ("tank_empty", "tank_reserve", "predicted_tank_empty", "predicted_tank_reserve", "possible_burst")
+_THREATS = (
+    "tank_empty",
+    "tank_reserve",
+    "predicted_tank_empty",
+    "predicted_tank_reserve",
+    "possible_burst",
+    "float_low",
+)
 
 
 def supply(state: State, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk", "unknown"]:
     if any(alarm.kind in (*_THREATS, "predicted_min_pressure") for alarm in alarms):
         return "at_risk"
-    return "unknown" if "lost" in state.quality.values() else "safe"
+    is_blind = any(quality == "lost" and name not in state.isolated for name, quality in state.quality.items())
+    return "unknown" if is_blind else "safe"
 
 
 def rung(state: State, solve_failed: bool, on_rules: bool, now_s: float) -> Rung:
@@ -49,7 +57,8 @@ def plan_status(state: State, now_s: float) -> PlanStatus | None:
 
 def tank_status(state: State, name: str, now_s: float) -> TankStatus:
     sensor, tank, plan = state.sensors[name], state.site.network.tanks[name], state.current_plan(now_s)
-    memory, quality = sensor.memory, sensor.quality(now_s)
+    monitor = state.monitors[name]
+    memory, quality = sensor.memory, monitor.quality(now_s)
     return TankStatus(
         level_m=None if quality == "lost" else round(sensor.level_m, 3),
         quality=quality,
@@ -61,6 +70,10 @@ def tank_status(state: State, name: str, now_s: float) -> TankStatus:
         reserve_m=state.site.reserve_m(name, utc(now_s)),
         top_m=state.layout.top_m[name],
         max_m=tank.max_m,
+        in_service=name not in state.isolated,
+        low_switch=monitor.low.memory.active,
+        high_switch=monitor.high.memory.active,
+        doubted=bool(monitor.memory.fault or monitor.memory.step_m or monitor.switch_error_m),
     )
 
 
@@ -71,7 +84,7 @@ def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, s
     return LinkStatus(
         kind=state.site.kind(name),
         scheduled=name in state.site.scheduled,
-        on=None if link.setting is None else link.setting > 0,
+        on=memory.on if link.is_dry else None if link.setting is None else link.setting > 0,
         reported_on=memory.reported_on,
         commanded_on=None if link.commanded is None else link.commanded > 0,
         planned_on=None if planned is None else planned > 0,
@@ -88,6 +101,7 @@ def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, s
         max_starts=link.rules.max_starts,
         run_hours=memory.run_s / 3600,
         next_switch_at=None if switch_s is None else utc(switch_s),
+        delivering=not link.is_dry,
     )
 
 
@@ -98,6 +112,8 @@ def _why_uncommanded(state: State, link: str) -> str:
         return f"local control, as the mode is {mode}"
     if tank := state.missing_tank(link):
         return f"local control, as tank {tank} has no level"
+    if not state.links[link].memory.available:
+        return "local control, as its report of being unavailable has expired"
     return "local control, until there is a plan"
 
 

@@ -59,6 +59,7 @@ class StatusBulletin(OfflineBulletin):
     flow_meters: Mapping[str, status.MeterStatus]
     overrides: tuple[status.Override, ...]
     alarms: tuple[AlarmBulletin, ...]
+    outages: tuple[status.Outage, ...] = Field((), description="Tanks that are out of service, or booked to be.")
 
 
 class Switch(Bulletin):

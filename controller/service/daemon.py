@@ -5,10 +5,11 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Self
 
 from controller.control.inputs import Trouble
+from controller.control.orders import Start
 from controller.errors import InputError
 from controller.service.access import broker_of, store_of
 from controller.service.clock import SiteClock
@@ -170,10 +171,25 @@ class Daemon:
             return self._election is None or self._election.may_command(term or STANDBY)
 
         self.store.database.migrate()
+        start: Start = "alone" if not self._election else "takeover" if self._election.has_stood_by else "shared"
+        if start == "takeover":
+            self._reload_if_edited()
         writer = Writer(self.store, term, on_safe=self._wake.set)
-        self.duty = Duty(self.site, self._broker, self.clock, writer, may_command, self._wake.set)
+        self.duty = Duty(self.site, self._broker, self.clock, writer, may_command, self._wake.set, start)
         self._term = term
         log.info("In command of %s, in %s mode", self.site.name, self.duty.core.mode)
+
+    def _reload_if_edited(self) -> None:
+        """A standby may not have been told of an edit, which may have been to stop automatic control."""
+        with suppress(OSError):
+            if self.site.path and self.site.path.stat().st_mtime != self.site.modified_s:
+                self.reload()
+        # A file that was refused is left in the queue, to raise its alarm once there is a core.
+        for loaded in [self._reloads.get() for _ in range(self._reloads.qsize())]:
+            if isinstance(loaded, InputError):
+                self._reloads.put(loaded)
+            else:
+                self._apply(loaded)
 
     def _end_duty(self) -> bool:
         duty, self.duty, self._term = self.duty, None, STANDBY

@@ -101,14 +101,24 @@ def _read(message: Message, document: Any) -> inputs.Order:
         mode = validate(ModeOrder, message.topic, document)
         return inputs.ModeOrder(mode.id, mode.mode, mode.operator, mode.reason or "", mode.time, message.retained)
     order = validate(OverrideOrder, message.topic, document)
-    same = order.model_dump(exclude={"pump", "reason"})
-    return inputs.OverrideOrder(link=order.pump, reason=order.reason or "", retained=message.retained, **same)
+    same = order.model_dump(include={"id", "operator", "time", "target"})
+    same |= {"reason": order.reason or "", "retained": message.retained}
+    if order.input:
+        return inputs.WithdrawOrder(input=order.input, **same)
+    same |= order.model_dump(include={"action", "start", "until"})
+    if order.tank:
+        return inputs.TankOrder(tank=order.tank, **same)
+    return inputs.OverrideOrder(link=order.pump or "", speed=order.speed, **same)
 
 
 def _with_order(record: OrderRecord, order: inputs.Order) -> OrderRecord:
     record = replace(record, id=order.id, operator=order.operator, reason=order.reason)
     if isinstance(order, inputs.ModeOrder):
         return replace(record, action=f"mode {order.mode}")
+    if isinstance(order, inputs.WithdrawOrder):
+        return replace(record, action=f"withdraw {order.input}")
+    if isinstance(order, inputs.TankOrder):
+        return replace(record, action=order.action, link=order.tank, start=order.start, until=order.until)
     return replace(
         record, action=order.action, link=order.link, start=order.start, until=order.until, speed=order.speed
     )

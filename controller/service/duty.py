@@ -10,6 +10,7 @@ from typing import Literal
 
 from controller.control.core import Core
 from controller.control.inputs import Trouble
+from controller.control.orders import Start
 from controller.control.outputs import Alarm, Command
 from controller.service.clock import SiteClock
 from controller.service.cycle import Cycle
@@ -40,13 +41,14 @@ class Duty:
         writer: Writer,
         may_command: Callable[[], bool],
         wake: Callable[[], None],
+        start: Start = "alone",
     ) -> None:
         """Raises `StorageError` if the last daemon's state cannot be read."""
         self._site, self._clock, self._wake, self.writer = site, clock, wake, writer
         self._began = clock.now(), time.monotonic()
         saved = writer.states()
         self.page_memory = saved.pop(_PAGE_STATE, None)
-        self.core = Core(site, clock.now(), saved or None, clock.speed)
+        self.core = Core(site, clock.now(), saved or None, clock.speed, start)
         self.status, self.plan = self.core.status(clock.now()), self.core.plan  # for other threads to read
         self.commands: Counter[str] = Counter()  # by source
         self.desk = Desk(writer, self._remember)
@@ -143,7 +145,9 @@ class Duty:
 
     def _keep_house(self, now: datetime) -> None:
         listening = self.connected and self.voice.heard
-        in_want = "poll" not in self._done_at or any(tank.quality != "good" for tank in self.status.tanks.values())
+        in_want = "poll" not in self._done_at or any(
+            tank.in_service and tank.quality != "good" for tank in self.status.tanks.values()
+        )
         if not listening:
             self._done_at.pop("poll", None)
         elif in_want and self._is_time_for("poll", max(self._clock.wall_s(_POLL_EVERY_S), 1)):

@@ -32,6 +32,7 @@ STANDBY = 0  # the term of a daemon that does not hold the seat
 class Election:
     def __init__(self, store: Store, broker: Broker, topic: str) -> None:
         self.term = STANDBY
+        self.has_stood_by = False  # another daemon has been heard in command
         self.problem = "starting"  # why this daemon could not take over now
         self.connection = Connection(broker, "heartbeat", [topic], self._hear, on_connect=self._listen_afresh)
         self._store, self._topic = store, topic
@@ -104,7 +105,7 @@ class Election:
                 self._echoing_since = beat.uptime_s
             self._echoed_at, self._echoed_term = beat.uptime_s, beat.term
         elif beat.term != STANDBY:
-            self._rival = beat.daemon, self._now()
+            self._rival, self.has_stood_by = (beat.daemon, self._now()), True
             if (beat.term, beat.daemon) > (self.term, self._name):
                 self._stand_down(f"{beat.daemon} has taken over")
         elif beat.daemon == self._rival[0]:

@@ -9,6 +9,7 @@ from controller.site.settings import Mode
 from controller.site.values import lower_case
 
 MAX_SERIES_VALUES = 20_000
+ACTIONS = {"pump": ("on", "off", "release"), "tank": ("isolate", "release", "accept"), "input": ("withdraw",)}
 
 
 def _written_out(value: Any) -> Any:
@@ -125,14 +126,34 @@ class Order(Payload):
 
 
 class OverrideOrder(Order):
-    """Forces a pump or a valve on or off for a time, or releases it."""
+    """An order for one pump or valve, one tank, or one outside input."""
 
-    pump: Name = Field(description="The id of a scheduled pump, valve or pipe.")
-    action: Annotated[Literal["on", "off", "release"], BeforeValidator(lower_case)]
+    pump: Name | None = Field(None, description="A scheduled pump, valve or pipe, for `on`, `off` or `release`.")
+    tank: Name | None = Field(None, description="A tank, for `isolate`, `release` or `accept`.")
+    input: Annotated[Literal["forecast", "prices", "peak"] | None, BeforeValidator(lower_case)] = Field(
+        None, description="What to `withdraw`."
+    )
+    action: Annotated[Literal["on", "off", "release", "isolate", "accept", "withdraw"], BeforeValidator(lower_case)]
     start: Time | None = Field(None, alias="from", description="Books it for later; by default, now.")
     until: Time | None = Field(None, description="When it ends; by default, after the site's `override_for`.")
     speed: Number | None = Field(None, description="For `on`, with a variable-speed pump; by default 1.")
-    target: Name | None = Field(None, description="For `release`: the id of the one override to release.")
+    target: Name | None = Field(
+        None,
+        description="For `release`, the id of the one order to release. For `withdraw`, the one series or power meter.",
+    )
+
+    @model_validator(mode="after")
+    def _one_subject(self) -> Self:
+        subjects = [name for name in ACTIONS if getattr(self, name) is not None]
+        if len(subjects) != 1:
+            raise ValueError("should have `pump`, or else `tank` or `input`; give exactly one")
+        if self.action not in (actions := ACTIONS[subjects[0]]):
+            raise ValueError(f"has an action that does not go with `{subjects[0]}`; choose from {', '.join(actions)}")
+        if self.pump is None and self.speed is not None:
+            raise ValueError("has a `speed`, which only a pump takes; leave it out")
+        if self.action in ("accept", "withdraw") and (self.start or self.until):
+            raise ValueError(f"has a time, but `{self.action}` acts at once; leave out `from` and `until`")
+        return self
 
 
 class ModeOrder(Order):

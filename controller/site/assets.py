@@ -72,7 +72,9 @@ class LinkRules(Table):
     start_cost: Number | None = setting(
         None, "What a plan counts for a start, in the tariff's currency. Unset, it is a minute's energy.", 0.5, ge=0
     )
-    max_age: Age = setting("1h", "A reported state that is older is stale, and the command is taken as obeyed.")
+    max_age: Age = setting(
+        "1h", "An older state is stale, and the command is taken as obeyed. An older `available: false` has expired."
+    )
     respond_within: Annotated[Duration, between("1s", "2h")] = setting(
         "2m", "A state that differs from the command for longer raises an alarm, and plans work round it."
     )

@@ -47,6 +47,7 @@ def load_site(path: str | Path) -> Site:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
+            modified_s = path.stat().st_mtime
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Give a site file; `pumphouse init` writes one.") from None
     if len(data) > MAX_FILE_BYTES:
@@ -64,7 +65,7 @@ def load_site(path: str | Path) -> Site:
             network = read_network(settings.network)
         except InputError as error:
             raise _FaultsError([(("network",), str(error))]) from None
-        return _checked(Site(settings, network, path, tuple(notices)))
+        return _checked(Site(settings, network, path, tuple(notices), modified_s))
     except _FaultsError as error:
         raise InputError(_report(str(path), error.faults, key_lines(text))) from None
 
@@ -84,7 +85,7 @@ def adjusted(site: Site, tables: Mapping[str, Any]) -> Site:
                 own.pop(key, None)
     try:
         settings = _validated(_overlaid(given, tables), site.path.absolute().parent if site.path else Path())
-        return _checked(Site(settings, site.network, site.path, site.notices))
+        return _checked(Site(settings, site.network, site.path, site.notices, site.modified_s))
     except _FaultsError as error:
         raise InputError(_report(str(site.path or site.network.name), error.faults, {})) from None
 

@@ -39,6 +39,7 @@ class Site:
     network: Network
     path: Path | None = None  # None for a bare network
     notices: tuple[str, ...] = field(default=())
+    modified_s: float = 0.0  # when the site file was last changed, in POSIX seconds
 
     @property
     def name(self) -> str:
@@ -97,6 +98,12 @@ class Site:
         """The links that are planned and commanded."""
         local = {name for name, pump in self.pumps.items() if pump.control == "local"}
         return {name: rules for name, rules in self.links.items() if name not in local}
+
+    @cached_property
+    def locally_controlled(self) -> frozenset[str]:
+        """The links that the network file's controls or rules move."""
+        by_rules = (link for rule in self.network.rules for link in rule.links)
+        return frozenset([*(control.link for control in self.network.controls), *by_rules])
 
     def kind(self, link: str) -> Literal["pump", "valve"]:
         return "pump" if link in self.network.pumps else "valve"

@@ -25,7 +25,19 @@ from controller.site.assets import (
     ValveSettings,
 )
 from controller.site.tariffs import PowerMeterSettings, TariffSettings
-from controller.site.values import Count, Duration, File, Names, Table, Timezone, Topic, between, lower_case, setting
+from controller.site.values import (
+    Count,
+    Duration,
+    File,
+    Names,
+    Number,
+    Table,
+    Timezone,
+    Topic,
+    between,
+    lower_case,
+    setting,
+)
 from forecast.calendars import public_holidays
 
 Mode = Literal["auto", "advisory", "off"]
@@ -150,9 +162,11 @@ class ControlSettings(Table):
     solver: str | None = setting(None, "The Pyomo solver for a published formulation.", "scip")
     processes: Count = setting(1, "The cores that the planner may use.", ge=1, le=64)
     lease: Annotated[Duration, between("15s", "1h")] = setting("60s", "How long a command stays valid.")
-    stagger: Annotated[Duration, between("0s", "10m")] = setting("5s", "The least time between two pumps' starts.")
+    stagger: Annotated[Duration, between("0s", "10m")] = setting(
+        "5s", "The least time between two starts, or two stops."
+    )
     retry_after: Annotated[Duration, between("1m", "7d")] = setting(
-        "30m", "How often a pump that failed to start is tried again."
+        "30m", "The wait before a pump that failed to start or to deliver is tried again."
     )
     override_for: Annotated[Duration, between("1m", "30d")] = setting(
         "1h", "The length of an override with no `until`."
@@ -215,6 +229,11 @@ class DemandSettings(Table):
 
     forecast_max_age: Annotated[Duration, between("1m", "30d")] = setting(
         "24h", "A forecast that arrived over MQTT longer ago gives way to the site's own."
+    )
+    forecast_tolerance: Number = setting(
+        2.5,
+        "A forecast over MQTT is refused if its mean is more than this many times above or below the model's.",
+        gt=1,
     )
     reaction: Spell = setting("2h", "The reserve also covers the forecast's likely error over this time.")
     country: str | None = setting(None, "Whose public holidays apply, with a region if needed.", "GB-ENG")

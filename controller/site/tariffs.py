@@ -4,7 +4,19 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
-from controller.site.values import Count, Duration, File, Names, Number, Table, Timezone, between, lower_case, setting
+from controller.site.values import (
+    Count,
+    Duration,
+    File,
+    Names,
+    Number,
+    Range,
+    Table,
+    Timezone,
+    between,
+    lower_case,
+    setting,
+)
 from controller.site.windows import Window
 
 
@@ -41,6 +53,11 @@ class TariffSettings(Table):
         True,
     )
     market_factor: Number = setting(1, "Multiplies prices from the file or from MQTT, as for losses or tax.")
+    price_range: Range | None = setting(
+        None,
+        "Under `[tariff]`: MQTT prices outside it are refused. Unset, they are compared with earlier ones.",
+        [-1, 20],
+    )
     add_bands: bool = setting(
         False, "Adds `price` and the bands to prices from the file or MQTT, as network charges, instead of yielding."
     )

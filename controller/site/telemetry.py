@@ -9,7 +9,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from controller.network.model import Tank
-from controller.site.values import METRES_IN, Names, Number, Table, Topic, lower_case, setting, suggestion
+from controller.site.values import METRES_IN, Names, Number, Range, Table, Topic, lower_case, setting, suggestion
 
 Quantity = Literal["level", "low", "high", "on", "available", "speed", "flow", "power"]
 
@@ -60,25 +60,11 @@ class NumberSignal(Signal):
     unit: str
     scale: Number = setting(1, "Multiplies the raw value.")
     offset: Number = setting(0, "Is added after the scale.")
-    raw_range: tuple[Number, Number] | None = setting(
+    raw_range: Range | None = setting(
         None,
         "The lowest and highest valid raw values. Any other is a fault, as 0 is from a gauge with no echo.",
         [4, 20],
     )
-
-    @field_validator("raw_range", mode="before")
-    @classmethod
-    def _two_numbers(cls, bounds: object) -> object:
-        if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
-            raise ValueError("give the lowest and the highest value, such as [4, 20]")
-        return bounds
-
-    @field_validator("raw_range")
-    @classmethod
-    def _rising(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
-        if bounds and bounds[0] >= bounds[1]:
-            raise ValueError("give the lowest value first, and then a higher one")
-        return bounds
 
     @field_validator("unit")
     @classmethod

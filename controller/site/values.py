@@ -208,6 +208,18 @@ def _number(value: object) -> object:
     return value
 
 
+def _pair(value: object) -> object:
+    if not (isinstance(value, list | tuple) and len(value) == 2):
+        raise ValueError("give the lowest and the highest value, such as [4, 20]")
+    return value
+
+
+def _rising(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] >= bounds[1]:
+        raise ValueError("give the lowest value first, and then a higher one")
+    return bounds
+
+
 def lower_case(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -217,6 +229,7 @@ def _listed(value: object) -> object:
 
 
 Number = Annotated[float, BeforeValidator(_number)]
+Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_rising)]
 Count = Annotated[int, BeforeValidator(_number)]
 Duration = Annotated[dt.timedelta, BeforeValidator(parse_duration)]
 Level = Annotated[Depth, PlainValidator(_depth)]

@@ -64,6 +64,7 @@ def test_precedence_leases_and_alarms(story):
     for event, minutes in story:
         happen(bench, event)
         for _ in range(minutes):
+            was_on = {command.link: command.on for command in bench.commands[-50:]}
             tick, status = bench.run(MINUTE), bench.status
             assert tick.next_at > bench.now and (status.mode == "auto" or not tick.commands)
             forced = {override.link: override.setting for override in status.overrides}
@@ -73,8 +74,11 @@ def test_precedence_leases_and_alarms(story):
                     assert not command.on
                 elif command.link in forced:
                     assert (command.speed, command.source) == (forced[command.link], "override")
-                else:
-                    assert status.tanks["High" if command.link == "Booster" else "Low"].quality != "lost"
+                elif status.tanks["High" if command.link == "Booster" else "Low"].quality == "lost":
+                    is_handing_over = (
+                        "local control has to wait" in command.reason and command.on == was_on[command.link]
+                    )
+                    assert is_handing_over or (not command.on and "suction" in command.reason)
             running = {command.link for command in tick.commands if command.on}
             assert not {"P1", "P2"} <= running or {"P1", "P2"} <= forced.keys()
         assert b"NaN" not in STATUS.dump_json(bench.status)

@@ -1,0 +1,106 @@
+"""Detects a level reading that stays in a narrow band while the water balance says that the level has moved."""
+
+import math
+from dataclasses import dataclass
+
+from controller.control.validation.balance import Expectation
+from controller.network.model import Tank
+
+# Shares of the tank's range.
+_BANDS = (0.002, 0.01, 0.025)  # half-widths: a stuck transmitter may still flicker by this much
+_LEAST_MOVE = 0.05  # that proves a reading stuck, once the transmitter's resolution is known
+_UNRESOLVED_MOVE = 0.1  # and before that
+_LEAST_DOUBT = 0.02  # a move of this much is allowed for in control, before it proves anything
+_LONG_MOVE = 0.15  # over `_LONG_S`, in the narrowest band, this proves it whatever the model's error
+_VALVE_BAND = 0.2  # an altitude valve may shut this far below the top
+
+_MOVE_PER_BAND, _DOUBT_PER_BAND, _MOVE_PER_RESOLUTION = 10, 4, 3
+_LONG_S = 3 * 3600
+_SMOOTHING_S = 180.0
+
+
+@dataclass
+class FlatRun:
+    """The time since the reading last left a band. The rest are metres by which the level should have moved."""
+
+    band_m: float
+    reading_m: float
+    since_s: float
+    net_m: float = 0.0
+    # One-sided cumulative sums (CUSUM) of the rate less its error bound.
+    rise_m: float = 0.0
+    fall_m: float = 0.0
+    either_m: float = 0.0  # while some link's state was unknown
+
+    @property
+    def proven_m(self) -> float:
+        return max(self.rise_m, self.fall_m, self.either_m)
+
+
+class FlatlineTest:
+    def __init__(self, tank: Tank, deadband_m: float, may_fill: bool, least_s: float, runs: list[FlatRun]) -> None:
+        self._tank, self._range_m, self._may_fill, self._least_s = tank, tank.range_m or 1.0, may_fill, least_s
+        self._deadband_m, self._resolution_m = deadband_m, math.inf
+        self.runs = runs
+        self.smoothed_m: float | None = None
+        self._last: tuple[float, float] | None = None
+        self._rate_mps = 0.0
+        self.doubt_m = (0.0, 0.0)  # how far below and above the reading the level may be
+
+    def restart(self) -> None:
+        self.runs, self.smoothed_m, self._last, self.doubt_m = [], None, None, (0.0, 0.0)
+
+    def advance(self, expected: Expectation, seconds: float) -> None:
+        tank, rate_mps, error_mps = self._tank, expected.terms.net, expected.terms.error
+        # A switch that is known late has been counted for too long.
+        late_m, self._rate_mps = abs(rate_mps - self._rate_mps) * expected.timing_s, rate_mps
+        for run in self.runs:
+            above_m, below_m = max(tank.max_m - run.reading_m, 0), max(run.reading_m - tank.min_m, 0)
+            if self._may_fill and above_m < _VALVE_BAND * self._range_m:
+                above_m = 0.0
+            if expected.least_mps is None:
+                run.net_m = min(max(run.net_m + rate_mps * seconds, -below_m), above_m)
+                run.rise_m = min(max(run.rise_m + (rate_mps - error_mps) * seconds - late_m, 0), above_m)
+                run.fall_m = min(max(run.fall_m - (rate_mps + error_mps) * seconds - late_m, 0), below_m)
+            elif min(above_m, below_m) > _LEAST_DOUBT * self._range_m:
+                run.either_m += max(expected.least_mps - error_mps, 0) * seconds
+
+    def smooth(self, level_m: float, time_s: float) -> float:
+        if self._last is None or self.smoothed_m is None:
+            self.smoothed_m = level_m
+        else:
+            self._resolution_m = min(self._resolution_m, abs(level_m - self._last[1]) or math.inf)
+            self.smoothed_m += (level_m - self.smoothed_m) * -math.expm1(min(self._last[0] - time_s, 0) / _SMOOTHING_S)
+        self._last = time_s, level_m
+        return self.smoothed_m
+
+    def read(self, level_m: float, time_s: float, now_s: float) -> FlatRun | None:
+        """Returns the run that shows the reading to be stuck, if any does."""
+        smoothed_m = self.smooth(level_m, time_s)
+        kept = {run.band_m: run for run in self.runs if abs(smoothed_m - run.reading_m) <= run.band_m}
+        bands_m = (share * self._range_m for share in _BANDS)
+        self.runs = [kept.get(band_m) or FlatRun(band_m, smoothed_m, time_s) for band_m in bands_m]
+        return self.judge(time_s, now_s)
+
+    def judge(self, time_s: float, now_s: float) -> FlatRun | None:
+        """As `read`, for a reading that is known not to have changed up to `time_s`."""
+        range_m, unseen_m = self._range_m, abs(self._rate_mps) * (now_s - time_s)
+        coarse_m = min(_MOVE_PER_RESOLUTION * self._resolution_m, _UNRESOLVED_MOVE * range_m)
+        least_m = max(_LEAST_MOVE * range_m, coarse_m, _MOVE_PER_RESOLUTION * self._deadband_m)
+        below_m = above_m = 0.0
+        for run in self.runs:
+            proven_m, lasted_s = run.proven_m - unseen_m, time_s - run.since_s
+            is_long = run is self.runs[0] and lasted_s >= _LONG_S and self._is_clear_of_limits(run)
+            if is_long and abs(run.net_m) >= max(_LONG_MOVE * range_m, least_m):
+                return run
+            if lasted_s >= self._least_s and proven_m >= max(least_m, _MOVE_PER_BAND * run.band_m):
+                return run
+            if proven_m >= max(_LEAST_DOUBT * range_m, _DOUBT_PER_BAND * run.band_m, self._deadband_m):
+                below_m, above_m = max(below_m, -run.net_m), max(above_m, run.net_m)
+        self.doubt_m = below_m, above_m
+        return None
+
+    def _is_clear_of_limits(self, run: FlatRun) -> bool:
+        """A tank that is really full or empty stays so wherever the model is wrong about its net flow."""
+        clearance_m = _LEAST_DOUBT * self._range_m
+        return self._tank.min_m + clearance_m < run.reading_m < self._tank.max_m - clearance_m

@@ -1,0 +1,254 @@
+"""All the evidence on one tank's level, and the range in which the level lies by that evidence."""
+
+from dataclasses import dataclass, field
+
+from controller.control.layout import EMPTY, Layout
+from controller.control.sensors import LevelSensor
+from controller.control.status import Quality
+from controller.control.validation.balance import Expectation, Terms
+from controller.control.validation.drift import DriftMemory, DriftTest, Ramp
+from controller.control.validation.floats import FloatSwitch, SwitchMemory
+from controller.network.conditions import DAY_S
+from controller.site.model import Site
+
+# The drift test's scores, in standard deviations.
+_MARGIN_SCORES = 2.0, 3.5  # between these, control allows for a growing share of the drift
+_FAULTS = (5.0, 0.15), (3.5, 0.35)  # each a score and a share of the range that together take the reading out of use
+_ENDED_SHARE, _ENDED_S = 1 / 3, 12 * 3600  # a loss has ended when less than this share of it is left for this long
+
+# Shares of the tank's range.
+_LEAST_STEP = 0.05
+_ASSUMED_LOW_SWITCH, _ASSUMED_HIGH_SWITCH = 0.3, 0.9  # a switch of unknown level is taken to be beyond these
+_SWITCH_CLEARANCE = 0.01
+_MOST_MARGIN = 0.6  # of the room between the reserve and the top
+_LONGEST_STEP_S = 900  # over a longer time between two calls, the balance says nothing
+
+
+@dataclass
+class TankMemory:
+    drift: DriftMemory = field(default_factory=DriftMemory)
+    low: SwitchMemory = field(default_factory=SwitchMemory)
+    high: SwitchMemory = field(default_factory=SwitchMemory)
+    fault: Ramp | None = None  # the drift for which the reading is out of use
+    losing_s: float = 0.0  # when a reading that is too low was last seen to fall away
+    step_m: float = 0.0  # the sum of the reading's steps that nobody has vouched for
+    stepped_s: float = 0.0
+
+
+class TankMonitor:
+    """A reading that is too high can hide an empty tank, so such a fault stays until it is fixed or accepted."""
+
+    def __init__(
+        self, site: Site, layout: Layout, sensor: LevelSensor, has_pattern: bool, memory: TankMemory | None
+    ) -> None:
+        self.sensor, self.memory = sensor, memory or TankMemory()
+        tank = self._tank = sensor.tank
+        rules, self._range_m = site.tanks[tank.id], tank.range_m or 1.0
+        self._may_fill, self._top_m = layout.top_m[tank.id] is None, layout.top_m[tank.id] or tank.max_m
+        self.drift = DriftTest(has_pattern, self.memory.drift)
+        low_m, high_m = (each.level_m(tank) if each else None for each in (rules.low_switch, rules.high_switch))
+        assumed_low_m = max(tank.min_m + _ASSUMED_LOW_SWITCH * tank.range_m, rules.reserve.level_m(tank))
+        assumed_high_m = min(tank.min_m + _ASSUMED_HIGH_SWITCH * tank.range_m, self._top_m)
+        self.low = FloatSwitch(tank, 1, low_m, assumed_low_m, self.memory.low)
+        self.high = FloatSwitch(tank, -1, high_m, assumed_high_m, self.memory.high)
+        self.expected = Expectation(Terms(), least_mps=0.0)
+        self.reserve_m = tank.min_m
+        self._at_s: float | None = None
+        self.has_changed = False  # `memory` is worth storing
+        # For the estimator.
+        self.retracted_s: float | None = None
+        self.steps_s: list[float] = []
+
+    def read(self, level_m: float, time_s: float, now_s: float, fault: str | None = None) -> bool:
+        """Says whether the estimator may learn from the reading."""
+        self.advance(now_s)
+        is_valid = self.sensor.read(level_m, time_s, now_s, fault)
+        self._note_discontinuities(now_s)
+        if is_valid and self.drift.read(level_m, self.expected.head, min(time_s, now_s), now_s):
+            self.has_changed = True
+            self._judge_drift(now_s)
+        return is_valid and not self.reads_wrong
+
+    def advance(self, now_s: float) -> None:
+        seconds, self._at_s = 0.0 if self._at_s is None else now_s - self._at_s, now_s
+        sensor, expected = self.sensor, self.expected
+        if not 0 <= seconds <= sensor.pace.seconds_of(_LONGEST_STEP_S):
+            self.drift.restart()
+        elif seconds:
+            sensor.flatline.advance(expected, seconds)
+            self.drift.advance(expected, seconds, self.is_balanced)
+            for switch in (self.low, self.high):
+                switch.advance(expected.is_certain * expected.terms.net * seconds, sensor.quality(now_s) == "good")
+
+    def update(self, reserve_m: float, now_s: float) -> None:
+        """Brings every test up to this moment."""
+        self.reserve_m, sensor, memory = reserve_m, self.sensor, self.memory
+        self.advance(now_s)
+        sensor.advance(now_s)
+        self._note_discontinuities(now_s)
+        if memory.step_m < 0 and now_s - memory.stepped_s > DAY_S:
+            memory.step_m, self.has_changed = 0.0, True
+        if sensor.quality(now_s) == "good" and not sensor.fault:
+            for switch in (self.low, self.high):
+                before = switch.memory.error_m, switch.memory.is_stuck, switch.memory.learnt_m
+                switch.compare(sensor.steady_m, now_s - switch.memory.reported_s <= sensor.max_age_s)
+                self.has_changed |= before != (switch.memory.error_m, switch.memory.is_stuck, switch.memory.learnt_m)
+                if switch.memory.error_m and not before[0]:
+                    self.retracted_s = self.drift.ramp.since_s or now_s
+
+    def forget(self, since_s: float) -> None:
+        """Drops the evidence from that time on, which rested on a pump's state that has proved wrong."""
+        self.drift.forget(since_s)
+        self.has_changed = True
+        for run in self.sensor.flatline.runs:
+            run.net_m = run.rise_m = run.fall_m = 0.0
+
+    @property
+    def is_balanced(self) -> bool:
+        """A full or an empty tank takes or gives less than the balance says."""
+        share, terms = (self.sensor.steady_m - self._tank.min_m) / self._range_m, self.expected.terms
+        is_fed = self._may_fill or terms.inflow + terms.metered_inflow > 0
+        return share > EMPTY and (share < 1 - EMPTY or not is_fed)
+
+    def _note_discontinuities(self, now_s: float) -> None:
+        sensor, memory = self.sensor, self.memory
+        if sensor.stuck_since_s is not None:
+            since_s, sensor.stuck_since_s = sensor.stuck_since_s, None
+            self.drift.forget(since_s)
+            self.retracted_s, self.has_changed = since_s, True
+            if memory.fault and memory.fault.since_s >= since_s - 3600:
+                memory.fault = None
+        if sensor.restart is None:
+            return
+        (step_m, was_stuck), sensor.restart = sensor.restart, None
+        self.drift.restart()
+        if was_stuck:
+            memory.step_m = 0.0
+            self._forgive_switches()
+        elif step_m:
+            self._note_step(step_m, now_s)
+        if was_stuck or step_m:
+            self.drift.new_datum()
+            self.steps_s, self.has_changed = [*self.steps_s[-20:], now_s], True
+
+    def _note_step(self, step_m: float, now_s: float) -> None:
+        """A step against a known error is its repair. Any other may be a repair or a fault."""
+        memory, ramp = self.memory, self.memory.fault or self.drift.ramp
+        error_m = self.switch_error_m or (ramp.offset_m if memory.fault else self._drift_margin_m())
+        if error_m * step_m < 0 and abs(step_m) > abs(error_m) / 2:
+            memory.fault, memory.step_m = None, 0.0
+            self._forgive_switches()
+            self.drift.forget(ramp.since_s or now_s)
+        else:
+            total_m = memory.step_m + step_m
+            memory.step_m, memory.stepped_s = total_m * (abs(total_m) >= _LEAST_STEP * self._range_m), now_s
+
+    def _forgive_switches(self) -> None:
+        for switch in (self.low, self.high):
+            switch.memory.error_m, switch.memory.is_judged = 0.0, False
+
+    def _judge_drift(self, now_s: float) -> None:
+        memory, ramp = self.memory, self.drift.ramp
+        if memory.fault is None:
+            if self._is_significant(ramp) and not ramp.is_flow_fault:
+                memory.fault, memory.losing_s = ramp, now_s
+                if ramp.score > 0:
+                    self.retracted_s = ramp.since_s
+        elif memory.fault.score < 0:
+            # Most of these are leaks, flushing or hot weather, which end.
+            if self.drift.recent_mps < _ENDED_SHARE * memory.fault.rate_mps and ramp.score < -_MARGIN_SCORES[0]:
+                memory.losing_s = now_s
+            elif now_s - memory.losing_s >= _ENDED_S:
+                self.drift.forget(memory.fault.since_s)
+                memory.fault = None
+
+    def _is_significant(self, ramp: Ramp) -> bool:
+        return any(abs(ramp.score) >= z and abs(ramp.offset_m) >= share * self._range_m for z, share in _FAULTS)
+
+    def accept(self, now_s: float) -> bool:
+        """An operator has measured the level and vouches for the reading. Says whether anything doubted it."""
+        memory = self.memory
+        was_doubted = bool(memory.fault or memory.step_m or self.switch_error_m or self._drift_margin_m())
+        if ramp := memory.fault or (self.drift.ramp if self._drift_margin_m() else None):
+            self.drift.accept(ramp, now_s)
+        memory.fault, memory.step_m, self.retracted_s, self.has_changed = None, 0.0, None, True
+        self.low.accept_reading()
+        self.high.accept_reading()
+        return was_doubted
+
+    def end_retraction(self) -> None:
+        """The estimator has taken back what the wrong readings taught. It may use new ones once they are right."""
+        if not (self.reads_wrong or self.sensor.is_stuck):
+            self.retracted_s = None
+
+    def reset(self) -> None:
+        """Forgets the level, as of a tank that is out of service."""
+        self.sensor.reset()
+        self.drift.restart()
+        for switch in (self.low, self.high):
+            switch.memory.active, switch.memory.hold_until_s = None, 0.0
+
+    @property
+    def switch_error_m(self) -> float:
+        return self.low.memory.error_m or self.high.memory.error_m
+
+    @property
+    def reads_wrong(self) -> bool:
+        """A reading that is too low may be a true burst, which the estimator has to see."""
+        return bool(self.switch_error_m or (self.memory.fault and self.memory.fault.score > 0))
+
+    def may_be_burst(self, now_s: float) -> bool:
+        """Whether the reading is out of use only because it falls faster than the balance explains."""
+        return bool(self.memory.fault) and not self.reads_wrong and self.sensor.quality(now_s) == "good"
+
+    @property
+    def has_flow_fault(self) -> bool:
+        return self.drift.ramp.is_flow_fault and self._is_significant(self.drift.ramp)
+
+    def quality(self, now_s: float) -> Quality:
+        quality = self.sensor.quality(now_s)
+        # An estimate that starts from a reading that had stepped is no better than that reading.
+        if self.memory.fault or self.switch_error_m or (self.memory.step_m and self.sensor.is_stuck):
+            return "lost"
+        return quality
+
+    def _drift_margin_m(self) -> float:
+        ramp, (least, most) = self.drift.ramp, _MARGIN_SCORES
+        share = min(max((abs(ramp.score) - least) / (most - least), 0), 1)
+        return 0.0 if ramp.is_flow_fault else share * ramp.offset_m
+
+    @property
+    def margins_m(self) -> tuple[float, float]:
+        """How far below and above the reading the level may be."""
+        errors_m = self._drift_margin_m(), self.memory.step_m
+        below_m = max(self.sensor.flatline.doubt_m[0], errors_m[0], 0) + max(errors_m[1], 0)
+        above_m = max(self.sensor.flatline.doubt_m[1], -errors_m[0], 0) + max(-errors_m[1], 0)
+        most_m = _MOST_MARGIN * max(self._top_m - self.reserve_m, 0)
+        return min(below_m, most_m), min(above_m, max(most_m - below_m, 0))
+
+    @property
+    def low_m(self) -> float:
+        return self.sensor.steady_m - self.margins_m[0]
+
+    @property
+    def high_m(self) -> float:
+        return self.sensor.steady_m + self.margins_m[1]
+
+    @property
+    def switch_band_m(self) -> tuple[float | None, float | None]:
+        """The readings between which neither float switch acts, as far as that is known."""
+        low_m, high_m, clearance_m = self.low.level_m, self.high.level_m, _SWITCH_CLEARANCE * self._range_m
+        return None if low_m is None else low_m + clearance_m, None if high_m is None else high_m - clearance_m
+
+    def switch_demand(self, now_s: float) -> int:
+        """1 where a float switch needs the level to rise, -1 to fall, and else 0.
+
+        A switch may be the faulty one, so it never drives a working transmitter past the other limit.
+        """
+        sensor = self.sensor
+        has_reading = sensor.quality(now_s) == "good"
+        if self.low.holds(now_s) and not (has_reading and sensor.steady_m >= self._top_m):
+            return 1
+        if self.high.holds(now_s) and not self._may_fill and not (has_reading and sensor.steady_m <= self.reserve_m):
+            return -1
+        return 0
