@@ -83,9 +83,7 @@ def _higher(error_m: float) -> str:
 def tank_causes(state: State, guard: Guard, standing: Container[str], now_s: float) -> Iterator[Cause]:
     """An alarm that stands clears only once the level is well back, so that it does not flicker."""
     # A reading that is in doubt may still be the true one.
-    doubted = [
-        name for name, sensor in state.sensors.items() if sensor.quality(now_s) == "good" and sensor.tank.range_m
-    ]
+    doubted = [name for name, monitor in state.monitors.items() if monitor.may_be_burst(now_s)]
     for name in dict.fromkeys([*state.known_tanks(), *doubted]):
         tank, sensor = state.site.network.tanks[name], state.sensors[name]
         share, reserve_m = (sensor.steady_m - tank.min_m) / tank.range_m, state.site.reserve_m(name, utc(now_s))

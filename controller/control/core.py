@@ -187,7 +187,7 @@ class Core:
         previous, previous_until_s = constraints.rest_of_plan(state, start_s, now_s)
         self._asked_levels_m = {name: state.sensors[name].steady_m for name in state.known_tanks()}
         monitors = state.monitors.items()
-        self._asked_retracted = {name: utc(each.retracted_s) for name, each in monitors if each.retracted_s is not None}
+        self._asked_retracted = {name: utc(since_s) for name, each in monitors if (since_s := each.memory.retracted_s)}
         for name, since in self._asked_retracted.items():
             self._intake.recorder.forget_levels(name, since)
         return PlanRequest(

@@ -60,7 +60,7 @@ def pose(
             horizon_s=request.horizon_s,
             clock=Clock(request.start, site.settings.timezone),
             hydraulic_step_s=int(control.hydraulic_step.total_seconds()),
-            levels_m=estimate.levels_m if estimate else request.levels_m,
+            levels_m=_start_levels_m(request, estimate),
             demands=estimate.demands if estimate else demands,
             flow_factors=estimate.flow_factors if estimate else {},
             link_open={name: is_open for name, is_open in request.link_open.items() if name not in links},
@@ -82,6 +82,18 @@ def pose(
         previous=request.previous if request.previous and request.previous.keys() >= links.keys() else None,
         previous_until_s=request.previous_until_s,
     )
+
+
+def _start_levels_m(request: PlanRequest, estimate: Estimate | None) -> Mapping[str, float]:
+    """The estimator knows nothing of a tank whose readings it has had to discard."""
+    if estimate is None:
+        return request.levels_m
+    tanks = request.site.network.tanks
+    return dict(estimate.levels_m) | {
+        name: min(max(level_m, tanks[name].min_m), tanks[name].max_m)
+        for name, level_m in request.levels_m.items()
+        if name in request.retracted or _is_isolated_now(request, name)
+    }
 
 
 def isolated_spans_s(request: PlanRequest) -> dict[str, tuple[tuple[int, int], ...]]:

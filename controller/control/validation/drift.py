@@ -36,6 +36,8 @@ _EXCHANGE_SD = 0.3, 0.15, 0.3, 0.2
 _COUPLING_SD = 1.0, 0.5, 1.0, 0.5
 _AREA_SD = 0.1, 0.0, 0.02, 0.0
 _HEAD_SD = 0.15, 0.05, 0.008  # of pumps' flow: lasting, for each set of running pumps, and over four hours
+_LEAST_HEAD_VARIANCE = 0.25  # of that, for meters that prove steadier
+_PRIOR_INTERVALS = 3  # as how much evidence these deviations count
 
 _LAG_STEP_S = 900
 _LAGS_S = np.arange(0, _HISTORY_S + DAY_S, _LAG_STEP_S)
@@ -193,7 +195,8 @@ class DriftTest:
             covariance = self._covariance(_unmetered(terms), lags, from_s, until_s)
             score, known = _sums(covariance, change_m - terms.model_net, ramps_s[:, [best]])[:, 0]
             model_mps, sd_mps = score / known, 1 / math.sqrt(known)
-            is_flow_fault = bool(abs(model_mps - rate_mps) > max(abs(model_mps), 1.5 * sd_mps))
+            metered_mps = balance[0, best] / balance[1, best]
+            is_flow_fault = bool(abs(model_mps - metered_mps) > max(abs(model_mps), 1.5 * sd_mps))
         since_s = float(onsets_s[best])
         self.ramp = Ramp(float(z[best]), rate_mps, since_s, rate_mps * float(until_s[-1] - since_s), is_flow_fault)
 
@@ -235,15 +238,16 @@ class DriftTest:
         lasting, by_set, passing = np.square(_HEAD_SD)
         shares = lasting + by_set * (running[:, None] == running) + passing * _CORRELATIONS[2][lags[np.ix_(rows, rows)]]
         covariance = np.outer(scales_m, scales_m) * (shares + passing / 4 * np.eye(len(rows)))
-        return _sums(covariance, errors_m, np.maximum(until_s[rows, None] - onsets_s, 0))
+        return _sums(covariance, errors_m, np.maximum(until_s[rows, None] - onsets_s, 0), _LEAST_HEAD_VARIANCE)
 
 
-def _sums(covariance: Floats, residuals_m: Floats, ramps_s: Floats) -> Floats:
-    """u'K⁻¹r and u'K⁻¹u, of shape (2, onsets). K is widened where the best ramp leaves more than it allows."""
+def _sums(covariance: Floats, residuals_m: Floats, ramps_s: Floats, least_variance: float = 1.0) -> Floats:
+    """u'K⁻¹r and u'K⁻¹u, of shape (2, onsets). K is scaled to what the best ramp leaves unexplained."""
     solved = np.linalg.solve(covariance, np.column_stack([residuals_m, ramps_s]))
     scores, information = ramps_s.T @ solved[:, 0], (ramps_s * solved[:, 1:]).sum(axis=0)
     explained = np.divide(scores**2, information, out=np.zeros(len(scores)), where=information > 0).max()
-    variance = max((residuals_m @ solved[:, 0] - explained) / (len(residuals_m) - 1), 1.0)
+    unexplained = residuals_m @ solved[:, 0] - explained
+    variance = max((unexplained + _PRIOR_INTERVALS) / (len(residuals_m) - 1 + _PRIOR_INTERVALS), least_variance)
     return np.asarray(np.array([scores, information]) / variance)
 
 

@@ -33,6 +33,7 @@ class TankMemory:
     losing_s: float = 0.0  # when a reading that is too low was last seen to fall away
     step_m: float = 0.0  # the sum of the reading's steps that nobody has vouched for
     stepped_s: float = 0.0
+    retracted_s: float | None = None  # since when the estimator has to discard the readings
 
 
 class TankMonitor:
@@ -55,9 +56,7 @@ class TankMonitor:
         self.reserve_m = tank.min_m
         self._at_s: float | None = None
         self.has_changed = False  # `memory` is worth storing
-        # For the estimator.
-        self.retracted_s: float | None = None
-        self.steps_s: list[float] = []
+        self.steps_s: list[float] = []  # when the reading changed datum, for the estimator
 
     def read(self, level_m: float, time_s: float, now_s: float, fault: str | None = None) -> bool:
         """Says whether the estimator may learn from the reading."""
@@ -94,7 +93,7 @@ class TankMonitor:
                 switch.compare(sensor.steady_m, now_s - switch.memory.reported_s <= sensor.max_age_s)
                 self.has_changed |= before != (switch.memory.error_m, switch.memory.is_stuck, switch.memory.learnt_m)
                 if switch.memory.error_m and not before[0]:
-                    self.retracted_s = self.drift.ramp.since_s or now_s
+                    self._retract(self.drift.ramp.since_s or now_s)
 
     def forget(self, since_s: float) -> None:
         """Drops the evidence from that time on, which rested on a pump's state that has proved wrong."""
@@ -115,7 +114,7 @@ class TankMonitor:
         if sensor.stuck_since_s is not None:
             since_s, sensor.stuck_since_s = sensor.stuck_since_s, None
             self.drift.forget(since_s)
-            self.retracted_s, self.has_changed = since_s, True
+            self._retract(since_s)
             if memory.fault and memory.fault.since_s >= since_s - 3600:
                 memory.fault = None
         if sensor.restart is None:
@@ -153,7 +152,7 @@ class TankMonitor:
             if self._is_significant(ramp) and not ramp.is_flow_fault:
                 memory.fault, memory.losing_s = ramp, now_s
                 if ramp.score > 0:
-                    self.retracted_s = ramp.since_s
+                    self._retract(ramp.since_s)
         elif memory.fault.score < 0:
             # Most of these are leaks, flushing or hot weather, which end.
             if self.drift.recent_mps < _ENDED_SHARE * memory.fault.rate_mps and ramp.score < -_MARGIN_SCORES[0]:
@@ -171,7 +170,7 @@ class TankMonitor:
         was_doubted = bool(memory.fault or memory.step_m or self.switch_error_m or self._drift_margin_m())
         if ramp := memory.fault or (self.drift.ramp if self._drift_margin_m() else None):
             self.drift.accept(ramp, now_s)
-        memory.fault, memory.step_m, self.retracted_s, self.has_changed = None, 0.0, None, True
+        memory.fault, memory.step_m, memory.retracted_s, self.has_changed = None, 0.0, None, True
         self.low.accept_reading()
         self.high.accept_reading()
         return was_doubted
@@ -179,7 +178,10 @@ class TankMonitor:
     def end_retraction(self) -> None:
         """The estimator has taken back what the wrong readings taught. It may use new ones once they are right."""
         if not (self.reads_wrong or self.sensor.is_stuck):
-            self.retracted_s = None
+            self.memory.retracted_s, self.has_changed = None, True
+
+    def _retract(self, since_s: float) -> None:
+        self.memory.retracted_s, self.has_changed = min(since_s, self.memory.retracted_s or since_s), True
 
     def reset(self) -> None:
         """Forgets the level, as of a tank that is out of service."""
