@@ -11,7 +11,7 @@ import typer
 from controller.cli import operators
 from controller.errors import InputError
 from controller.service.console import site_time
-from controller.service.messages import ModeOrder, OverrideOrder
+from controller.service.messages import ACTIONS, ModeOrder, OverrideOrder
 from controller.service.parsing import validate
 from controller.site.loader import load_site
 from controller.site.model import Site
@@ -21,13 +21,21 @@ _TIMES = "06:30, 2030-01-31T06:30 (the site's local time) or 2h (from now)"
 
 def command(
     site_file: operators.SiteFile,
-    pump: Annotated[str | None, typer.Argument(help="A pump or a scheduled valve.")] = None,
-    action: Annotated[str | None, typer.Argument(help="on, off or release.")] = None,
+    pump: Annotated[
+        str | None, typer.Argument(help="A pump, a scheduled valve or a tank; or forecast, prices or peak.")
+    ] = None,
+    action: Annotated[
+        str | None,
+        typer.Argument(help="on, off or release; for a tank, isolate, release or accept; for the others, withdraw."),
+    ] = None,
+    is_tank: Annotated[bool, typer.Option("--tank", help="It is the tank, where a pump has the same id.")] = False,
     length: Annotated[str | None, typer.Option("--for", help="How long it holds, such as 90m.")] = None,
     until: Annotated[str | None, typer.Option(help=f"When it ends: {_TIMES}.")] = None,
     start: Annotated[str | None, typer.Option("--from", help="Book it for later, from this time.")] = None,
     speed: Annotated[float | None, typer.Option(help="With `on`, a fraction of the rated speed.")] = None,
-    target: Annotated[str | None, typer.Option(help="With `release`, the id of the one override to release.")] = None,
+    target: Annotated[
+        str | None, typer.Option(help="The id of the one order to release, or the one series to withdraw.")
+    ] = None,
     mode: Annotated[str | None, typer.Option(help="Change the mode instead: auto, advisory or off.")] = None,
     reason: Annotated[str | None, typer.Option(help="Why, for the record.")] = None,
     operator: Annotated[str | None, typer.Option(help="Who gives the order; by default, your login.")] = None,
@@ -38,7 +46,7 @@ def command(
     cert_file: operators.CertFile = None,
     key_file: operators.KeyFile = None,
 ) -> None:
-    """Force a pump on or off for a time, release it, book an outage, or change the mode."""
+    """Force a pump on or off, take a tank out of service, accept a level, withdraw an input, or change the mode."""
     if mode and any(given is not None for given in (pump, length, until, start, speed, target)):
         raise InputError("--mode takes no pump, time or speed. Give the two orders one after the other.")
     if not mode and not action:
@@ -51,7 +59,12 @@ def command(
     def order_at(now: datetime) -> ModeOrder | OverrideOrder:
         if mode:
             return validate(ModeOrder, "The order", signed | {"mode": mode})
-        fields = {"pump": pump, "action": action, "speed": speed, "target": target}
+        fields = {
+            _subject(site, pump or "", action or "", is_tank): pump,
+            "action": action,
+            "speed": speed,
+            "target": target,
+        }
         return validate(OverrideOrder, "The order", signed | fields | _span(site, now, start, until, length))
 
     order_at(site_time(None))  # a slip of the hand is told at once, with or without a broker
@@ -72,6 +85,14 @@ def command(
         raise InputError(f"the order was refused. {ack.message}")
     if not as_json:
         print(f"{ack.message} (order {ack.id})")
+
+
+def _subject(site: Site, name: str, action: str, is_tank: bool) -> str:
+    """The payload's field for what the order is about."""
+    kinds = [kind for kind, actions in ACTIONS.items() if action.strip().lower() in actions]
+    if is_tank or (name in site.tanks and name not in site.links and kinds != ["input"]):
+        return "tank"
+    return kinds[0] if kinds else "pump"
 
 
 def _span(site: Site, now: datetime, start: str | None, until: str | None, length: str | None) -> dict[str, Any]:

@@ -69,12 +69,15 @@ def _show(site: Site, status: StatusBulletin) -> None:
 
 def _tank(name: str, tank: TankStatus) -> tuple[str, ...]:
     levels = ("-" if m is None else f"{m:.2f} m" for m in (tank.level_m, tank.planned_m, tank.reserve_m, tank.max_m))
+    if not tank.in_service:
+        return name, *levels, "OUT OF SERVICE"
     return name, *levels, "never heard" if tank.age_s is None else f"{tank.quality}, {spoken(tank.age_s)} old"
 
 
 def _link(site: Site, name: str, link: LinkStatus) -> tuple[str, ...]:
     words = {True: "on", False: "off", None: "-"} if link.kind == "pump" else {True: "open", False: "shut", None: "-"}
     state = words[link.reported_on] + ("" if link.obeying else ", NOT OBEYING")
+    state += "" if link.delivering else ", NOT DELIVERING"
     return (
         name,
         state if link.available else "UNAVAILABLE",
@@ -88,6 +91,10 @@ def _link(site: Site, name: str, link: LinkStatus) -> tuple[str, ...]:
 def _notes(site: Site, status: StatusBulletin) -> Iterator[str]:
     yield ""
     yield from (_override(site, override) for override in status.overrides)
+    for outage in status.outages:
+        span = f"from {site.local_text(outage.start)} until {site.local_text(outage.until)}"
+        why = f": {outage.reason}" if outage.reason else ""
+        yield f"Outage {outage.id}: tank {outage.tank} out of service {span}, by {outage.operator}{why}"
     for alarm in status.alarms:
         yield f"{alarm.severity.upper()} {alarm.key}, since {site.local_text(alarm.raised_at)}: {alarm.message}"
     if not status.alarms:

@@ -68,7 +68,7 @@ def _validation_causes(state: State, name: str) -> Iterator[Cause]:
         other = "demand has fallen" if fault.score > 0 else "water is being lost"
         yield Cause("level_disagrees", name, f"{transmitter} reads {words}. It drifts, or {other}. {check}")
     if step_m := monitor.memory.step_m:
-        words = f"has read {_higher(step_m)} since a step on {site.local_text(utc(monitor.memory.stepped_s))}"
+        words = f"may read {_higher(step_m)} than the level since a step or a drift on {site.local_text(utc(monitor.memory.stepped_s))}"
         yield Cause("level_stepped", name, f"{transmitter} {words}. Control allows for both readings. {check}")
     if monitor.has_flow_fault:
         since = site.local_text(utc(monitor.drift.ramp.since_s))
@@ -124,7 +124,7 @@ def link_causes(state: State, held_for_suction: Container[str], now_s: float) ->
             suction, effect = state.layout.suction[name], "is still running" if link.setting else "is held off"
             words = f"tank {suction.tank} has fallen below its suction limit of {suction.level_m:.2f} m"
             yield Cause("low_suction", name, f"{called} {effect}: {words}.")
-        if memory.stuck_s is not None:
+        if memory.stuck_s is not None and not _is_interlocked(state, name, now_s):
             deed, limit = "stop" if memory.running else "run", spoken(link.respond_s)
             words = f"did not {deed} within {limit} of being told, at {site.local_text(utc(memory.stuck_s))}"
             yield Cause("disobeys", name, f"{called} {words}. Plans work round it.")
@@ -135,6 +135,13 @@ def link_causes(state: State, held_for_suction: Container[str], now_s: float) ->
         if name in site.scheduled and most is not None and len(starts_s := link.recent_starts_s(now_s)) > most:
             words = f"{len(starts_s)} times in the 24 hours to {site.local_text(utc(starts_s[-1]))}"
             yield Cause("max_starts", name, f"{called} has started {words}, against a limit of {most}.")
+
+
+def _is_interlocked(state: State, link: str, now_s: float) -> bool:
+    """Whether a float switch explains its state: a PLC starts pumps on the low one, and stops them on the high one."""
+    monitors = [state.monitors[tank] for tank in state.layout.fills[link]]
+    switches = [(each.low if state.links[link].memory.running else each.high).memory for each in monitors]
+    return any(switch.active or now_s < switch.hold_until_s for switch in switches)
 
 
 def meter_causes(
@@ -172,9 +179,12 @@ def planning_causes(state: State, failure: str | None, rung: Rung, data: SiteDat
         yield Cause("data_file", None, " ".join(data.faults))
 
 
-def is_moot(state: State, predicted: Cause) -> bool:
-    """A prediction from a level that nobody knows is no reason to wake anyone."""
-    return predicted.kind.startswith("predicted_tank") and state.quality[predicted.asset or ""] == "lost"
+def is_moot(state: State, predicted: Cause, now_s: float) -> bool:
+    """A prediction from a level that nobody knows, or a burst from one that may be stuck, is no reason to wake anyone."""
+    asset = predicted.asset or ""
+    if predicted.kind == "possible_burst":
+        return asset in state.sensors and state.sensors[asset].flatline.is_suspect(now_s)
+    return predicted.kind.startswith("predicted_tank") and state.quality[asset] == "lost"
 
 
 def predicted_causes(state: State, plan: PlanInForce) -> list[Cause]:

@@ -342,7 +342,7 @@ class Core:
         yield from causes.meter_causes(state, self._intake.metered, now_s, self._began_s)
         yield from causes.planning_causes(state, self._replanner.failure, self._rung(now_s), self._data, now_s)
         if state.current_plan(now_s):
-            yield from (cause for cause in self._predicted if not causes.is_moot(state, cause))
+            yield from (cause for cause in self._predicted if not causes.is_moot(state, cause, now_s))
 
     def _rung(self, now_s: float) -> Rung:
         return view.rung(self._state, bool(self._replanner.failure), self._dispatcher.on_rules, now_s)

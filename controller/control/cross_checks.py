@@ -9,6 +9,8 @@ from controller.control.validation.response import LONGEST_S, ResponseTest
 
 _LEAST_TIMING_S = 60.0  # how well the time of a start or a stop is ever known
 _JUST_SWITCHED_S = 120.0
+_FULL_FLOW, _THROTTLED = 0.8, (0.02, 0.6)  # of the model's flow
+_THROTTLED_S = 1800  # two low flows within this time are no glitch
 _DELIVERS = 0.2  # of its rated flow: a pump that the model gives less is not blamed for delivering nothing
 
 
@@ -17,6 +19,9 @@ class CrossChecks:
         self._state = state
         self._told_on: dict[str, bool | None] = {}
         self._responses: dict[str, ResponseTest] = {}
+        self._throttling: dict[
+            str, list[float]
+        ] = {}  # by pump that has had its full flow in this run: its low readings
         self._switched_s: dict[str, tuple[bool, float]] = {}
 
     def update(self, metered: Mapping[str, tuple[float, float]], now_s: float) -> None:
@@ -26,6 +31,7 @@ class CrossChecks:
             link = state.links[name]
             link.can_deliver = link.measured("flow", now_s) is None or self._can_deliver(name, link)
             self._test_response(name, link, now_s)
+            self._test_throttling(name, link, now_s)
         for name, link in state.links.items():
             if link.misjudged_s is not None:
                 for tank in (*state.layout.fills[name], *state.layout.draws[name]):
@@ -69,8 +75,10 @@ class CrossChecks:
             return
         monitor, test = state.monitors[tank], self._responses.get(pump)
         if is_new or (not test and link.is_stuck) or (not test and link.is_dry and told_on):
-            first_m = monitor.sensor.steady_m
-            self._responses[pump] = ResponseTest(monitor, now_s, first_m, monitor.drift.recent_mps, now_s)
+            first_m, before_mps = monitor.sensor.steady_m, monitor.drift.recent_mps
+            self._responses[pump] = ResponseTest(
+                monitor, now_s, first_m, before_mps, now_s, told_on and link.is_healthy
+            )
         elif test:
             others_known = monitor.expected.is_certain or not link.is_healthy
             if not (others_known and monitor.is_balanced) or monitor.memory.stepped_s >= test.since_s:
@@ -82,6 +90,22 @@ class CrossChecks:
                 link.level_shows(delivers, test.since_s, now_s)
             if delivers is not None or not 0 <= now_s - test.since_s < LONGEST_S:
                 del self._responses[pump]
+
+    def _test_throttling(self, pump: str, link: LinkTracker, now_s: float) -> None:
+        state, flow_lps = self._state, link.measured("flow", now_s)
+        if not link.setting or flow_lps is None or len(tanks := state.layout.fills[pump]) != 1:
+            self._throttling.pop(pump, None)
+            return
+        share, read_s = (
+            flow_lps / max(state.balance.flows(state.settings).pump_lps[pump], 1e-9),
+            link.measurements["flow"][0],
+        )
+        if share >= _FULL_FLOW:
+            self._throttling.setdefault(pump, [])
+        elif _THROTTLED[0] < share < _THROTTLED[1] and (lows_s := self._throttling.get(pump)) is not None:
+            lows_s[:] = [*(time_s for time_s in lows_s[:1] if 0 <= read_s - time_s <= _THROTTLED_S), read_s]
+            if read_s - lows_s[0] >= _LEAST_TIMING_S:
+                state.monitors[tanks[0]].note_throttled(now_s)
 
     def _set_expectations(self, metered: Mapping[str, tuple[float, float]], now_s: float) -> None:
         state, site = self._state, self._state.site

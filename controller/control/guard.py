@@ -133,8 +133,9 @@ class Guard:
         Low tanks come last, so that they have the last word.
         """
         for name, watch in sorted(self.watches.items(), key=lambda item: item[1].sign):
-            is_lost = self._state.quality[name] == "lost"
-            moves = self._moves(name, watch, free + handed_back * (watch.by_switch or is_lost))
+            is_lost, own = self._state.quality[name] == "lost", self._state.site.locally_controlled
+            taken_back = [link for link in handed_back if watch.by_switch or (is_lost and link not in own)]
+            moves = self._moves(name, watch, free + taken_back)
             watch.holds = {link: setting for link, setting in watch.holds.items() if link in moves}
             if watch.by_switch and watch.sign < 0:
                 watch.holds = moves

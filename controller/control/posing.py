@@ -113,7 +113,7 @@ def _is_isolated_now(request: PlanRequest, tank: str) -> bool:
 
 def _suction_limit(request: PlanRequest, pump: str) -> SuctionLimit | None:
     limit = request.layout.suction.get(pump)
-    if limit is None or limit.tank in request.lost_tanks:
+    if limit is None or (limit.tank in request.lost_tanks and not _is_isolated_now(request, limit.tank)):
         return None
     return replace(limit, level_m=limit.level_m + request.margins_m.get(limit.tank, (0, 0))[0])
 

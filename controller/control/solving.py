@@ -5,7 +5,7 @@ from datetime import timedelta
 from controller.control.estimation.estimate import Estimate, Request
 from controller.control.posing import outlook_s, pose, prices_for
 from controller.control.request import Outcome, PlanRequest
-from controller.formulations.choose import plan_with
+from controller.formulations.choose import DEFAULT, plan_with
 from controller.network.conditions import Clock, Demand, file_demand_lps
 from controller.network.series import Series
 from controller.planning.plan import Effort
@@ -26,9 +26,13 @@ def solve(request: PlanRequest) -> Outcome:
     demands = () if estimate else _given_demands(request)
     problem = pose(request, priced.prices, estimate, demands)
     effort = Effort(control.time_limit.total_seconds(), control.processes, thorough=False)
+    formulation, solver = control.formulation, control.solver
+    if problem.conditions.isolated and formulation != DEFAULT:
+        formulation, solver = DEFAULT, None
+        notices.append("The published formulations cannot take a tank out of service, so the default planner is used.")
     return Outcome(
         problem=problem,
-        plan=plan_with(control.formulation, problem, effort, solver=control.solver),
+        plan=plan_with(formulation, problem, effort, solver=solver),
         start=request.start,
         trigger=request.trigger,
         demand_source=estimate.demand_source if estimate else "mqtt" if demands else "patterns",

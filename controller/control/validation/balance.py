@@ -16,6 +16,7 @@ from controller.control.timing import utc
 from controller.control.twin import Flows, Twin
 from controller.network.conditions import DAY_S, Clock, drawn_lps
 from controller.network.model import Tank
+from controller.network.rig import FULLY_OPEN
 from controller.network.zones import districts
 from controller.site.model import Site
 
@@ -40,6 +41,7 @@ class Terms(NamedTuple):
     metered_outflow: float = 0.0
     exchange: float = 0.0  # with sources, and with other tanks by gravity
     coupling: float = 0.0  # what an error in head would add to that
+    unreported: float = 0.0  # what the other state of a valve or pipe would change, where the file's controls move it
 
     @property
     def error(self) -> float:
@@ -79,6 +81,7 @@ class _District:
     pumps_in: tuple[str, ...]
     pumps_out: tuple[str, ...]
     neighbours: tuple[str, ...]  # the pumps whose running changes the head of those that fill it
+    unreported: tuple[str, ...]  # the valves and pipes in it that only the file's controls move
     is_coupled: bool  # it has more than one tank or reservoir
 
 
@@ -89,6 +92,8 @@ class WaterBalance:
         self._districts = _districts(site)
         self._demands_lps: dict[tuple[tuple[str, ...], int], float] = {}
         self._slopes: dict[tuple[object, ...], tuple[float, float]] = {}
+        self._unreported: dict[tuple[object, ...], dict[str, float]] = {}
+        self._middle_m = {name: tank.min_m + tank.range_m / 2 for name, tank in site.network.tanks.items()}
         self._time_s, self._levels_m = 0.0, dict[str, float]()
         self._flows: dict[tuple[float, ...], Flows] = {}
 
@@ -169,10 +174,25 @@ class WaterBalance:
             share, net_lps = tank.area_m2 / area_m2, flows.inflow_lps[tank.id]
             coupling_lps = district.is_coupled and _HEAD_ERROR_M * abs(self._slope(district, tank, settings)[0])
             shared_lps = [share * flow_lps for flow_lps in (*demand[:2], *into[:2], *out[:2])]
-            each = net_lps + share * correction_lps, net_lps, *shared_lps, net_lps - share * modelled_lps, coupling_lps
+            each = [net_lps + share * correction_lps, net_lps, *shared_lps, net_lps - share * modelled_lps]
+            each += [coupling_lps, self._unreported_lps(district, settings)[tank.id]]
             per_litre = self._metres_per_litre(tank.id)
             terms[tank.id] = Terms(*(lps * per_litre if math.isfinite(lps) else 0.0 for lps in each))
         return terms
+
+    def _unreported_lps(self, district: _District, settings: Mapping[str, float]) -> Mapping[str, float]:
+        key = district.tanks, self.model.isolated, *(settings[pump] > 0 for pump in district.neighbours)
+        if key not in self._unreported:
+            if len(self._unreported) > _MOST_CACHED:
+                self._unreported.clear()
+            self._unreported[key] = dict.fromkeys(district.tanks, 0.0)
+            for link in district.unreported:
+                valve = self._site.network.valves.get(link)
+                states = 0.0, (valve.setting or FULLY_OPEN) if valve else 1.0
+                shut, opened = (self.model.flows(self._time_s, self._middle_m, {**settings, link: s}) for s in states)
+                for tank in district.tanks:
+                    self._unreported[key][tank] += abs(opened.inflow_lps[tank] - shut.inflow_lps[tank])
+        return self._unreported[key]
 
     def _metres_per_litre(self, name: str) -> float:
         tank = self._site.network.tanks[name]
@@ -189,8 +209,7 @@ class WaterBalance:
         if key not in self._slopes:
             if len(self._slopes) > _MOST_CACHED:
                 self._slopes.clear()
-            middle_m = {name: each.min_m + each.range_m / 2 for name, each in self._site.network.tanks.items()}
-            step_m = max(_LEVEL_STEP * tank.range_m, 1e-3)
+            middle_m, step_m = self._middle_m, max(_LEVEL_STEP * tank.range_m, 1e-3)
             low, high = (
                 self.model.flows(self._time_s, middle_m | {tank.id: middle_m[tank.id] + sign * step_m}, settings)
                 for sign in (-1, 1)
@@ -240,6 +259,7 @@ class WaterBalance:
 
 def _districts(site: Site) -> list[_District]:
     network, part, found = site.network, districts(site.network), []
+    ruled = [network.links[link] for link in sorted(site.locally_controlled - site.links.keys())]
     for name in dict.fromkeys(part[tank] for tank in network.tanks):
         customers = tuple(junction for junction in network.customers if part[junction] == name)
         meters, free = [], set(customers)
@@ -258,6 +278,7 @@ def _districts(site: Site) -> list[_District]:
                 pumps_in=pumps_in,
                 pumps_out=tuple(pump for pump, (start, end) in sides.items() if start == name != end),
                 neighbours=tuple(pump for pump, both in sides.items() if touched.intersection(both)),
+                unreported=tuple(k.id for k in ruled if name in (part[k.start], part[k.end])),
                 is_coupled=sum(part[node] == name for node in (*network.tanks, *network.reservoirs)) > 1,
             )
         )

@@ -22,20 +22,27 @@ from controller.network.series import Floats
 
 INTERVAL_S = 1800
 _HISTORY_S, _SEARCH_S = 5 * DAY_S, 2 * DAY_S
+_USUAL_S = 20 * 3600  # of history before an onset, to show the balance's usual error
 _SMOOTHING_S = 180.0
 _LEAST_INTERVALS = 3
 _LEAST_NOISE_M = 0.003
 _MOST_GAP_S = 3 * 3600  # between readings, within one interval
+_MARGIN_SCORES = 1.5, 3.0  # between these, control allows for a growing share of the offset
+_FAULTS = (5.0, 0.15), (4.0, 0.35)  # each a score, and an offset as a share of the tank's range
 
 # Standard deviations, as shares of each term: lasting, over two days, over four hours, and in the daily shape.
 _DEMAND_SD = 0.15, 0.08, 0.12, 0.2
 _NO_PATTERN_SD = 0.6  # of the daily shape, where the file has none
+_SHIFT_S = 3600  # of the whole pattern, early or late
+_SCATTER_SD = 0.12  # of one interval's demand by itself
 _PUMP_SD = 0.12, 0.02, 0.04, 0.0
 _METER_SD = 0.04, 0.005, 0.015, 0.0
 _EXCHANGE_SD = 0.3, 0.15, 0.3, 0.2
 _COUPLING_SD = 1.0, 0.5, 1.0, 0.5
+_UNREPORTED_SD = 0.5, 0.3, 0.7, 0.0
 _AREA_SD = 0.1, 0.0, 0.02, 0.0
-_HEAD_SD = 0.15, 0.05, 0.008  # of pumps' flow: lasting, for each set of running pumps, and over four hours
+_HEAD_SD = 0.15, 0.05, 0.005  # of pumps' flow: lasting, for each set of running pumps, and over four hours
+_HEAD_MISMATCH = 0.2  # the last grows by this share of how far the flow is from the model's
 _LEAST_HEAD_VARIANCE = 0.25  # of that, for meters that prove steadier
 _PRIOR_INTERVALS = 3  # as how much evidence these deviations count
 
@@ -70,6 +77,16 @@ class Ramp(NamedTuple):
     since_s: float = 0.0
     offset_m: float = 0.0
     is_flow_fault: bool = False  # only the flow meters show it, and the model contradicts them
+
+    def is_significant(self, range_m: float) -> bool:
+        """Whether it is sure and large enough to take the reading out of use."""
+        return any(abs(self.score) >= z and abs(self.offset_m) >= share * range_m for z, share in _FAULTS)
+
+    @property
+    def margin_m(self) -> float:
+        """The part of the offset that control allows for."""
+        share = (abs(self.score) - _MARGIN_SCORES[0]) / (_MARGIN_SCORES[1] - _MARGIN_SCORES[0])
+        return 0.0 if self.is_flow_fault else min(max(share, 0), 1) * self.offset_m
 
 
 class DriftTest:
@@ -198,7 +215,13 @@ class DriftTest:
             metered_mps = balance[0, best] / balance[1, best]
             is_flow_fault = bool(abs(model_mps - metered_mps) > max(abs(model_mps), 1.5 * sd_mps))
         since_s = float(onsets_s[best])
-        self.ramp = Ramp(float(z[best]), rate_mps, since_s, rate_mps * float(until_s[-1] - since_s), is_flow_fault)
+        # The fit must claim no more than the water that is really missing.
+        after, residuals_m = ramps_s[:, best], change_m - terms.net
+        before_s = (until_s - from_s - after).sum()
+        usual_mps = residuals_m[after == 0].sum() / before_s if before_s >= _USUAL_S else 0.0
+        missing_m = (residuals_m[after > 0].sum() / after.sum() - usual_mps) * (until_s[-1] - since_s)
+        offset_m = float(np.median([0, rate_mps * (until_s[-1] - since_s), missing_m]))
+        self.ramp = Ramp(float(z[best]), rate_mps, since_s, offset_m, is_flow_fault)
 
     def _covariance(self, terms: Terms, lags: Floats, from_s: Floats, until_s: Floats) -> Floats:
         """K, of shape (intervals, intervals), in m²."""
@@ -215,12 +238,16 @@ class DriftTest:
             (terms.metered_outflow, _METER_SD),
             (terms.exchange, _EXCHANGE_SD),
             (terms.coupling, _COUPLING_SD),
+            (terms.unreported, _UNREPORTED_SD),
+            (np.gradient(demand_m / seconds, until_s) * seconds * _SHIFT_S, (1.0, 0.3, 0.0, 0.0)),
             (terms.net, _AREA_SD),
             (seconds * self.memory.accepted_mps, (1.0, 0.3, 0.0, 0.0)),
         ]
         values_m, sds = np.array([each for each, _ in sources]), np.array([each for _, each in sources])
         covariance: Floats = np.diag(
-            np.array([each.timing_m for each in self.memory.intervals]) ** 2 + 2.1 * self._noise_m**2
+            np.array([each.timing_m for each in self.memory.intervals]) ** 2
+            + (_SCATTER_SD * swing_m) ** 2
+            + 2.1 * self._noise_m**2
         )
         for sd, correlation in zip(sds.T, _CORRELATIONS, strict=True):
             scaled_m = values_m * sd[:, None]
@@ -236,6 +263,7 @@ class DriftTest:
             return np.zeros((2, len(onsets_s)))
         rows, (errors_m, scales_m, running) = list(heads), map(np.array, zip(*heads.values(), strict=True))
         lasting, by_set, passing = np.square(_HEAD_SD)
+        passing += (_HEAD_MISMATCH * np.median(errors_m / scales_m)) ** 2
         shares = lasting + by_set * (running[:, None] == running) + passing * _CORRELATIONS[2][lags[np.ix_(rows, rows)]]
         covariance = np.outer(scales_m, scales_m) * (shares + passing / 4 * np.eye(len(rows)))
         return _sums(covariance, errors_m, np.maximum(until_s[rows, None] - onsets_s, 0), _LEAST_HEAD_VARIANCE)
@@ -261,6 +289,7 @@ def _unmetered(terms: Terms) -> Terms:
         metered_inflow=0 * terms.net,
         outflow=terms.outflow + terms.metered_outflow,
         metered_outflow=0 * terms.net,
+        unreported=terms.unreported,
         exchange=terms.exchange,
         coupling=terms.coupling,
     )

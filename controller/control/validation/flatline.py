@@ -100,6 +100,10 @@ class FlatlineTest:
         self.doubt_m = below_m, above_m
         return None
 
+    def is_suspect(self, now_s: float) -> bool:
+        """Whether the reading has kept to the narrowest band for longer than a level in use does."""
+        return any(now_s - run.since_s >= _LONG_S / 2 and self._is_clear_of_limits(run) for run in self.runs[:1])
+
     def _is_clear_of_limits(self, run: FlatRun) -> bool:
         """A tank that is really full or empty stays so wherever the model is wrong about its net flow."""
         clearance_m = _LEAST_DOUBT * self._range_m

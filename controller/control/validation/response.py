@@ -10,6 +10,8 @@ _SHORTEST_S = 900
 _LEAST_GAP = 0.03  # between the levels that the two states would give
 _LEAST_MOVE = 0.005  # a reading that has moved less may be stuck
 _NEAR = 0.3  # of the gap: the reading has to be this close to one of the two
+_MODEL_ERROR = 0.15  # of the tank's other flows
+_STRICT = 3  # times the usual clearance from that error
 
 
 @dataclass
@@ -21,6 +23,7 @@ class ResponseTest:
     first_m: float
     before_mps: float  # the balance's error before the command, as from a burst
     at_s: float
+    is_strict: bool  # nothing else is against the pump, so the level alone would take it out of use
     running_m: float = 0.0
     stopped_m: float = 0.0
     error_m: float = 0.0
@@ -29,8 +32,8 @@ class ResponseTest:
         seconds, terms, self.at_s = max(now_s - self.at_s, 0), self.monitor.expected.terms, now_s
         self.running_m += running_mps * seconds
         self.stopped_m += stopped_mps * seconds
-        unsure_mps = terms.demand + terms.metered_demand + abs(terms.exchange)
-        self.error_m += (0.15 * unsure_mps + terms.coupling + abs(self.before_mps)) * seconds
+        unsure_mps = terms.demand + terms.metered_demand + terms.outflow + abs(terms.exchange)
+        self.error_m += (_MODEL_ERROR * unsure_mps + terms.coupling + terms.unreported + abs(self.before_mps)) * seconds
 
     def verdict(self, now_s: float) -> bool | None:
         """Whether the pump delivers; None while the level does not tell."""
@@ -45,5 +48,5 @@ class ResponseTest:
             return None
         for is_running, expected_m in ((True, self.running_m), (False, self.stopped_m)):
             if abs(change_m - expected_m) <= _NEAR * gap_m and change_m * expected_m > expected_m**2 / 3:
-                return is_running
+                return None if self.is_strict and gap_m < _STRICT * self.error_m / _NEAR else is_running
         return None

@@ -11,14 +11,12 @@ from controller.control.validation.floats import FloatSwitch, SwitchMemory
 from controller.network.conditions import DAY_S
 from controller.site.model import Site
 
-# The drift test's scores, in standard deviations.
-_MARGIN_SCORES = 2.0, 3.5  # between these, control allows for a growing share of the drift
-_FAULTS = (5.0, 0.15), (3.5, 0.35)  # each a score and a share of the range that together take the reading out of use
-_ENDED_SHARE, _ENDED_S = 1 / 3, 12 * 3600  # a loss has ended when less than this share of it is left for this long
+_ENDED_SHARE, _ENDED_S = 1 / 3, 12 * 3600  # a drift has ended when less than this share of it is left for this long
 
 # Shares of the tank's range.
 _LEAST_STEP = 0.05
 _ASSUMED_LOW_SWITCH, _ASSUMED_HIGH_SWITCH = 0.3, 0.9  # a switch of unknown level is taken to be beyond these
+_THROTTLED_ABOVE = 0.6  # a lower reading does not explain a throttled inlet
 _SWITCH_CLEARANCE = 0.01
 _MOST_MARGIN = 0.6  # of the room between the reserve and the top
 _LONGEST_STEP_S = 900  # over a longer time between two calls, the balance says nothing
@@ -30,7 +28,7 @@ class TankMemory:
     low: SwitchMemory = field(default_factory=SwitchMemory)
     high: SwitchMemory = field(default_factory=SwitchMemory)
     fault: Ramp | None = None  # the drift for which the reading is out of use
-    losing_s: float = 0.0  # when a reading that is too low was last seen to fall away
+    drifting_s: float = 0.0  # when that drift was last seen to go on
     step_m: float = 0.0  # the sum of the reading's steps that nobody has vouched for
     stepped_s: float = 0.0
     retracted_s: float | None = None  # since when the estimator has to discard the readings
@@ -54,6 +52,7 @@ class TankMonitor:
         self.high = FloatSwitch(tank, -1, high_m, assumed_high_m, self.memory.high)
         self.expected = Expectation(Terms(), least_mps=0.0)
         self.reserve_m = tank.min_m
+        self._throttled = 0.0, 0.0  # when the tank last seemed full, and how far below its top it then read
         self._at_s: float | None = None
         self.has_changed = False  # `memory` is worth storing
         self.steps_s: list[float] = []  # when the reading changed datum, for the estimator
@@ -85,6 +84,8 @@ class TankMonitor:
         self.advance(now_s)
         sensor.advance(now_s)
         self._note_discontinuities(now_s)
+        if not 0 <= now_s - self._throttled[0] <= DAY_S:
+            self._throttled = 0.0, 0.0
         if memory.step_m < 0 and now_s - memory.stepped_s > DAY_S:
             memory.step_m, self.has_changed = 0.0, True
         if sensor.quality(now_s) == "good" and not sensor.fault:
@@ -133,7 +134,7 @@ class TankMonitor:
     def _note_step(self, step_m: float, now_s: float) -> None:
         """A step against a known error is its repair. Any other may be a repair or a fault."""
         memory, ramp = self.memory, self.memory.fault or self.drift.ramp
-        error_m = self.switch_error_m or (ramp.offset_m if memory.fault else self._drift_margin_m())
+        error_m = self.switch_error_m or (ramp.offset_m if memory.fault else self.drift.ramp.margin_m)
         if error_m * step_m < 0 and abs(step_m) > abs(error_m) / 2:
             memory.fault, memory.step_m = None, 0.0
             self._forgive_switches()
@@ -149,28 +150,39 @@ class TankMonitor:
     def _judge_drift(self, now_s: float) -> None:
         memory, ramp = self.memory, self.drift.ramp
         if memory.fault is None:
-            if self._is_significant(ramp) and not ramp.is_flow_fault:
-                memory.fault, memory.losing_s = ramp, now_s
+            if ramp.is_significant(self._range_m) and not ramp.is_flow_fault:
+                memory.fault, memory.drifting_s = ramp, now_s
                 if ramp.score > 0:
                     self._retract(ramp.since_s)
-        elif memory.fault.score < 0:
-            # Most of these are leaks, flushing or hot weather, which end.
-            if self.drift.recent_mps < _ENDED_SHARE * memory.fault.rate_mps and ramp.score < -_MARGIN_SCORES[0]:
-                memory.losing_s = now_s
-            elif now_s - memory.losing_s >= _ENDED_S:
-                self.drift.forget(memory.fault.since_s)
-                memory.fault = None
+        elif ramp.margin_m * memory.fault.score > 0 and self.drift.recent_mps / memory.fault.rate_mps > _ENDED_SHARE:
+            memory.fault, memory.drifting_s = memory.fault._replace(offset_m=ramp.offset_m), now_s
+        elif now_s - memory.drifting_s >= _ENDED_S:
+            self._end_drift(memory.fault, now_s)
 
-    def _is_significant(self, ramp: Ramp) -> bool:
-        return any(abs(ramp.score) >= z and abs(ramp.offset_m) >= share * self._range_m for z, share in _FAULTS)
+    def _end_drift(self, fault: Ramp, now_s: float) -> None:
+        """Most that end were a leak or a change in demand. What a high reading may still hide becomes a step."""
+        if fault.score > 0:
+            if fault.offset_m > self._most_margin_m:
+                return
+            self.memory.step_m, self.memory.stepped_s = self.memory.step_m + fault.offset_m, now_s
+        self.drift.forget(fault.since_s)
+        self.drift.new_datum()
+        self.memory.fault = None
+
+    def note_throttled(self, now_s: float) -> None:
+        """The flow of its pumps has fallen away in mid-run, as when the inlet valve of a full tank shuts."""
+        share = (self.sensor.steady_m - self._tank.min_m) / self._range_m
+        if not self._may_fill and share >= _THROTTLED_ABOVE and self.sensor.quality(now_s) == "good":
+            self._throttled = now_s, max(self._tank.max_m - self.sensor.steady_m, 0)
 
     def accept(self, now_s: float) -> bool:
         """An operator has measured the level and vouches for the reading. Says whether anything doubted it."""
         memory = self.memory
-        was_doubted = bool(memory.fault or memory.step_m or self.switch_error_m or self._drift_margin_m())
-        if ramp := memory.fault or (self.drift.ramp if self._drift_margin_m() else None):
+        was_doubted = bool(memory.fault or memory.step_m or self.switch_error_m or self.drift.ramp.margin_m)
+        if ramp := memory.fault or (self.drift.ramp if self.drift.ramp.margin_m else None):
             self.drift.accept(ramp, now_s)
         memory.fault, memory.step_m, memory.retracted_s, self.has_changed = None, 0.0, None, True
+        self._throttled = 0.0, 0.0
         self.low.accept_reading()
         self.high.accept_reading()
         return was_doubted
@@ -205,7 +217,7 @@ class TankMonitor:
 
     @property
     def has_flow_fault(self) -> bool:
-        return self.drift.ramp.is_flow_fault and self._is_significant(self.drift.ramp)
+        return self.drift.ramp.is_flow_fault and self.drift.ramp.is_significant(self._range_m)
 
     def quality(self, now_s: float) -> Quality:
         quality = self.sensor.quality(now_s)
@@ -214,19 +226,17 @@ class TankMonitor:
             return "lost"
         return quality
 
-    def _drift_margin_m(self) -> float:
-        ramp, (least, most) = self.drift.ramp, _MARGIN_SCORES
-        share = min(max((abs(ramp.score) - least) / (most - least), 0), 1)
-        return 0.0 if ramp.is_flow_fault else share * ramp.offset_m
-
     @property
     def margins_m(self) -> tuple[float, float]:
         """How far below and above the reading the level may be."""
-        errors_m = self._drift_margin_m(), self.memory.step_m
+        errors_m = self.drift.ramp.margin_m, self.memory.step_m
         below_m = max(self.sensor.flatline.doubt_m[0], errors_m[0], 0) + max(errors_m[1], 0)
-        above_m = max(self.sensor.flatline.doubt_m[1], -errors_m[0], 0) + max(-errors_m[1], 0)
-        most_m = _MOST_MARGIN * max(self._top_m - self.reserve_m, 0)
-        return min(below_m, most_m), min(above_m, max(most_m - below_m, 0))
+        above_m = max(self.sensor.flatline.doubt_m[1], -errors_m[0], self._throttled[1]) + max(-errors_m[1], 0)
+        return min(below_m, self._most_margin_m), min(above_m, max(self._most_margin_m - below_m, 0))
+
+    @property
+    def _most_margin_m(self) -> float:
+        return _MOST_MARGIN * max(self._top_m - self.reserve_m, 0)
 
     @property
     def low_m(self) -> float:

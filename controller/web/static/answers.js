@@ -25,7 +25,7 @@ function card(id, title, figure, detail, tone = "") {
 }
 
 function supply(status) {
-  const tanks = Object.entries(status.tanks);
+  const tanks = Object.entries(status.tanks).filter(([, tank]) => tank.in_service);
   if (status.supply === "at_risk") {
     const alarm = status.alarms.find((each) => THREATS.test(each.kind));
     return ["At risk", alarm ? sentence(alarm.message) : "", "critical"];
@@ -36,7 +36,7 @@ function supply(status) {
   }
   const spare = ([, tank]) => fullness(tank) - fullness(tank, tank.reserve_m);
   const [name, tank] = tanks.sort((a, b) => spare(a) - spare(b))[0] ?? [];
-  if (!tank) return ["Safe", "The network has no tanks."];
+  if (!tank) return ["Safe", "No tank is in service."];
   const above = tank.level_m - tank.reserve_m;
   const where = above >= 0.005 ? `${numberText(above, 2)} m above it` : "at it";
   return ["Safe", `Nearest its reserve: ${name}, ${where}.`];

@@ -11,7 +11,7 @@ let subject;
 // `latest()` gives what the page last heard.
 export function takeOrders(latest) {
   document.querySelector("main").addEventListener("click", ({ target }) => {
-    if (target.dataset.link != null) open(latest(), { ...target.dataset });
+    if (target.dataset.link != null || target.dataset.subjectTank != null) open(latest(), { ...target.dataset });
   });
   fields.close.addEventListener("click", () => dialog.close());
   form.addEventListener("input", () => renew());
@@ -21,17 +21,19 @@ export function takeOrders(latest) {
   });
 }
 
-function open({ status, orders }, { link, release }) {
-  const { kind, on } = status.links[link];
+function open({ status, orders }, { link, subjectTank: tank, release }) {
+  const { kind, on } = tank == null ? status.links[link] : { kind: "tank" };
   const [start, stop] = kind === "pump" ? ["Run", "Stop"] : ["Open", "Close"];
-  const actions = release ? [["release", "Release"]] : [["on", start], ["off", stop]];
+  const usual = tank == null ? [["on", start], ["off", stop]] : [["accept", "The level was measured, and is as read"]];
+  const actions = release ? [["release", "Release"]] : usual;
   fields.action.replaceChildren(...actions.map(([value, text]) => html("option", { value }, text)));
-  if (!release) fields.action.value = on ? "off" : "on";
-  show(byId("order-title"), `${release ? "Release" : "Override"} ${kind} ${link}`);
-  byId("order-span").hidden = Boolean(release);
+  if (actions.length > 1) fields.action.value = on ? "off" : "on";
+  const verb = release ? "Release" : tank == null ? "Override" : "Accept the level of";
+  show(byId("order-title"), `${verb} ${kind} ${tank ?? link}`);
+  byId("order-span").hidden = actions.length === 1;
   byId("order-token").hidden = orders !== "token";
   fields.reason.value = "";
-  subject = { pump: link, target: release };
+  subject = { pump: link, tank, target: release };
   renew();
   dialog.showModal();
 }
@@ -60,7 +62,7 @@ async function send(status) {
     const { code, body } = await ask("api/override", 20000, {
       method: "POST",
       headers: { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) },
-      body: JSON.stringify(action === "release" ? order : { ...order, until }),
+      body: JSON.stringify(byId("order-span").hidden ? order : { ...order, until }),
     });
     const { accepted, message } = body;
     const verdict = accepted ? "Accepted. " : code === 504 ? "" : "Refused. ";

@@ -8,14 +8,17 @@ const quiet = (...parts) => html("p", { class: "quiet" }, parts.filter(Boolean).
 
 // The gravest alarm on the asset gives its colour. A tank and a pump may share an id.
 export function toneOf(status, kind, name) {
-  const isOwn = (alarm) => alarm.asset === name && /tank|level/.test(alarm.kind) === (kind === "tank");
+  const isOwn = (alarm) => alarm.asset === name && /tank|level|float|flow_disagrees/.test(alarm.kind) === (kind === "tank");
   const source = kind === "tank" ? null : status.links[name]?.source;
   return status.alarms.find(isOwn)?.severity ?? { override: "override", fallback: "warning" }[source] ?? "";
 }
 
 export function showPanels(status, costs, mayOrder) {
-  showList("alarms", status.alarms.map((alarm) => alarmRow(status, alarm)));
-  showList("overrides", status.overrides.map((override) => overrideRow(status, override, mayOrder)));
+  showList("alarms", status.alarms.map((alarm) => alarmRow(status, alarm, mayOrder)));
+  showList("overrides", [
+    ...status.overrides.map((override) => overrideRow(status, override, mayOrder)),
+    ...status.outages.map((outage) => outageRow(status, outage, mayOrder)),
+  ]);
   show(byId("links"), ...Object.entries(status.links).map(([name, link]) => linkRow(status, name, link, mayOrder)));
   byId("read-only").hidden = mayOrder;
   showSignals(status);
@@ -29,7 +32,8 @@ export function showLevels(status) {
     if (!tank) continue;
     const level = () => `${numberText(tank.level_m, 2)} m · ${numberText(100 * fullness(tank))}%`;
     note.className = `note ${toneOf(status, "tank", figure.dataset.tank)}`;
-    show(note, tank.level_m == null ? "no level" : level() + (tank.quality === "good" ? "" : " · estimated"));
+    const unknown = tank.in_service ? "no level" : "out of service";
+    show(note, tank.level_m == null ? unknown : level() + (tank.quality === "good" ? "" : " · estimated"));
   }
 }
 
@@ -38,11 +42,25 @@ function showList(id, rows) {
   show(byId(id), ...rows);
 }
 
-function alarmRow(status, alarm) {
+function alarmRow(status, alarm, mayOrder) {
   const words = html("p", {}, html("strong", {}, sentence(alarm.severity)), ` ${sentence(alarm.message)}`);
   const expected = alarm.expected_at && `expected at ${whenText(alarm.expected_at, status)}`;
   const detail = quiet(`Since ${whenText(alarm.raised_at, status)}`, expected, alarm.key);
-  return html("li", { class: alarm.severity }, html("div", {}, words, detail));
+  const mayAccept = mayOrder && ["level_disagrees", "level_stepped"].includes(alarm.kind);
+  const accept = { "data-subject-tank": alarm.asset, "aria-label": `Accept the level of ${alarm.asset}` };
+  return html("li", { class: alarm.severity }, html("div", {}, words, detail), mayAccept && html("button", accept, "Accept"));
+}
+
+function outageRow(status, { id, tank, start, until, operator, reason }, mayOrder) {
+  const from = seconds(start) > seconds(status.time) ? ` from ${whenText(start, status)}` : "";
+  const words = html("strong", {}, `Tank ${tank} out of service${from} until ${whenText(until, status)}`);
+  const release = { "data-subject-tank": tank, "data-release": id, "aria-label": `Release ${tank}` };
+  return html(
+    "li",
+    { class: "override" },
+    html("div", {}, words, quiet(`By ${operator}`, reason)),
+    mayOrder && html("button", release, "Release"),
+  );
 }
 
 function overrideRow(status, { id, link, setting, start, until, operator, reason, warning }, mayOrder) {
@@ -60,7 +78,7 @@ function overrideRow(status, { id, link, setting, start, until, operator, reason
 
 function linkRow(status, name, link, mayOrder) {
   const [on, off] = link.kind === "pump" ? ["ON", "off"] : ["OPEN", "closed"];
-  const trouble = !link.available ? "Unavailable. " : link.obeying ? "" : "Not obeying. ";
+  const trouble = !link.available ? "Unavailable. " : !link.obeying ? "Not obeying. " : link.delivering ? "" : "Not delivering. ";
   const detail = quiet(
     link.next_switch_at && `${move(link)} at ${whenText(link.next_switch_at, status)}`,
     link.on && link.speed < 1 && `${numberText(100 * link.speed)}% speed`,
@@ -80,9 +98,10 @@ function linkRow(status, name, link, mayOrder) {
 function showSignals(status) {
   const groups = { level: status.tanks, state: status.links, flow: status.flow_meters };
   const rows = Object.entries(groups).flatMap(([signal, assets]) =>
-    Object.entries(assets).map(([name, { age_s: age, max_age_s: limit }]) => {
-      const isStale = age == null ? signal === "level" : age > limit;
-      const words = age == null ? "never heard" : `${isStale ? "stale, " : ""}${spanText(age)} ago`;
+    Object.entries(assets).map(([name, { age_s: age, max_age_s: limit, in_service: inService = true }]) => {
+      const isStale = age == null ? signal === "level" && inService : age > limit;
+      const silence = inService ? "never heard" : "out of service";
+      const words = age == null ? silence : `${isStale ? "stale, " : ""}${spanText(age)} ago`;
       const label = html("span", {}, html("strong", {}, name), ` ${signal}`);
       return html("li", { class: isStale ? "warning" : "" }, label, html("span", { class: "quiet" }, words));
     }),
