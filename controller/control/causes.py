@@ -68,7 +68,8 @@ def _validation_causes(state: State, name: str) -> Iterator[Cause]:
         other = "demand has fallen" if fault.score > 0 else "water is being lost"
         yield Cause("level_disagrees", name, f"{transmitter} reads {words}. It drifts, or {other}. {check}")
     if step_m := monitor.memory.step_m:
-        words = f"may read {_higher(step_m)} than the level since a step or a drift on {site.local_text(utc(monitor.memory.stepped_s))}"
+        since = site.local_text(utc(monitor.memory.stepped_s))
+        words = f"may read {_higher(step_m)} than the level, since a step or a drift on {since}"
         yield Cause("level_stepped", name, f"{transmitter} {words}. Control allows for both readings. {check}")
     if monitor.has_flow_fault:
         since = site.local_text(utc(monitor.drift.ramp.since_s))
@@ -180,7 +181,7 @@ def planning_causes(state: State, failure: str | None, rung: Rung, data: SiteDat
 
 
 def is_moot(state: State, predicted: Cause, now_s: float) -> bool:
-    """A prediction from a level that nobody knows, or a burst from one that may be stuck, is no reason to wake anyone."""
+    """A prediction from a lost level, or a burst from one that may be stuck, is no reason to wake anyone."""
     asset = predicted.asset or ""
     if predicted.kind == "possible_burst":
         return asset in state.sensors and state.sensors[asset].flatline.is_suspect(now_s)

@@ -75,10 +75,12 @@ class CrossChecks:
             return
         monitor, test = state.monitors[tank], self._responses.get(pump)
         if is_new or (not test and link.is_stuck) or (not test and link.is_dry and told_on):
-            first_m, before_mps = monitor.sensor.steady_m, monitor.drift.recent_mps
+            before_mps, is_strict = monitor.drift.recent_mps(now_s), told_on and link.is_healthy
             self._responses[pump] = ResponseTest(
-                monitor, now_s, first_m, before_mps, now_s, told_on and link.is_healthy
+                monitor, now_s, monitor.sensor.steady_m, before_mps or 0, now_s, is_strict
             )
+            if is_strict and before_mps is None:  # a burst that was already there would look the same
+                del self._responses[pump]
         elif test:
             others_known = monitor.expected.is_certain or not link.is_healthy
             if not (others_known and monitor.is_balanced) or monitor.memory.stepped_s >= test.since_s:

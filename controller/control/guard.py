@@ -17,6 +17,7 @@ _RECOVERED = 0.25  # above the reserve: without a new plan, the guard holds on u
 _DRAINED = 0.1  # likewise below the top
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
+_SHORT_RUN_S = 900
 _SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long needs another pump
 
 
@@ -58,9 +59,8 @@ class Guard:
         self._full &= set(known)
         for name in watched:
             tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
-            if name in known and level_m >= tank.min_m + tank.range_m * (
-                _NO_LONGER_FULL if name in self._full else _FULL
-            ):
+            full_m = tank.min_m + tank.range_m * (_NO_LONGER_FULL if name in self._full else _FULL)
+            if name in known and state.monitors[name].low_m >= full_m:
                 self._full.add(name)
             else:
                 self._full.discard(name)
@@ -182,12 +182,19 @@ class Guard:
 
         if (present_lps := help_lps({})) > watch.needed_lps + TRICKLE_LPS:
             return {}
-        urgent = watch.sign < 0 or self.is_urgent(name, now_s)
+        # A tank that only may be at its top can wait for the end of a short run.
+        is_sure = watch.by_switch or state.monitors[name].low_m >= (state.layout.top_m[name] or tank.max_m)
+
+        def may_switch(link: str, on: bool) -> bool:
+            if not (objection := state.links[link].objection(on, now_s)):
+                return True
+            return self.is_urgent(name, now_s) if watch.sign > 0 else is_sure or objection[2] > now_s + _SHORT_RUN_S
+
         options = {
             link: setting
             for link, setting in moves.items()
             if settings[link] != setting and link not in watch.holds
-            if urgent or not state.links[link].objection(setting > 0, now_s)
+            if may_switch(link, setting > 0)
             if not (setting and any(settings[rival] for rival in rivals(state, link)))
         }
         least_lps = max(0.02 * abs(present_lps), 10 * TRICKLE_LPS)

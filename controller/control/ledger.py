@@ -75,7 +75,7 @@ class Ledger:
             return self.power_kw(pump, from_s) or 0.0
         model_kw, step_kw = state.flows().power_kw[pump], _OUTLIER * state.layout.ratings[pump].power_kw
         read_s, last, released_kws = link.measurements["power"][0], self._readings.get(pump), 0.0
-        if not last or last.time_s != read_s:
+        if not last or (last.time_s, last.kw) != (read_s, measured_kw):
             is_repeated = last is not None and abs(measured_kw - last.kw) <= step_kw
             released_kws = last.withheld_kws if last and is_repeated else 0.0
             last = _PowerReading(read_s, measured_kw, is_repeated or measured_kw <= model_kw + step_kw)

@@ -177,7 +177,9 @@ class LevelSensor:
         self.restart = Restart(step_m, self.is_stuck)
         self.memory = SensorMemory(level_m, time_s, time_s, time_s, level_m, level_m)
         self._jump = self._fault = None
-        if not keeps_runs:
+        if keeps_runs:
+            self.flatline.bridge_gap()
+        else:
             self.flatline.restart()
             self.flatline.read(level_m, time_s, now_s)
         self.memory.flat_runs = self.flatline.runs

@@ -3,7 +3,16 @@
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from controller.site.settings import Mode
 from controller.site.values import lower_case
@@ -142,13 +151,19 @@ class OverrideOrder(Order):
         description="For `release`, the id of the one order to release. For `withdraw`, the one series or power meter.",
     )
 
+    @field_validator("action", mode="before")
+    @classmethod
+    def _fits_subject(cls, action: Any, info: ValidationInfo) -> Any:
+        subjects = [name for name in ACTIONS if info.data.get(name) is not None]
+        if len(subjects) == 1 and lower_case(action) not in (actions := ACTIONS[subjects[0]]):
+            *others, last = map(repr, actions)
+            raise ValueError(f"should be {', '.join(others)}{' or ' * bool(others)}{last} for this {subjects[0]}")
+        return action
+
     @model_validator(mode="after")
     def _one_subject(self) -> Self:
-        subjects = [name for name in ACTIONS if getattr(self, name) is not None]
-        if len(subjects) != 1:
-            raise ValueError("should have `pump`, or else `tank` or `input`; give exactly one")
-        if self.action not in (actions := ACTIONS[subjects[0]]):
-            raise ValueError(f"has an action that does not go with `{subjects[0]}`; choose from {', '.join(actions)}")
+        if sum(getattr(self, name) is not None for name in ACTIONS) != 1:
+            raise ValueError("needs `pump`, or else `tank` or `input`; give exactly one")
         if self.pump is None and self.speed is not None:
             raise ValueError("has a `speed`, which only a pump takes; leave it out")
         if self.action in ("accept", "withdraw") and (self.start or self.until):

@@ -10,9 +10,12 @@ import pytest
 
 from controller.control.core import Core
 from controller.control.inputs import CycleDue, Level, LinkState, Trouble
+from controller.network.reader import parse_network
 from controller.planning.plan import Violation
+from controller.site.files import SiteData
+from controller.site.loader import default_site
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
-from tests.support.twin_peaks import peaks
+from tests.support.twin_peaks import TEXT, peaks
 
 SECOND = timedelta(seconds=1)
 
@@ -268,3 +271,39 @@ def test_a_silent_pump_is_not_blamed(cause):
 def test_the_core_loads_no_solver():
     code = "import sys, controller.control.core; sys.exit(bool({'pyomo', 'casadi', 'highspy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+REDRAWN = TEXT.replace("Twin peaks", "A new title").replace("[END]", "; a note\n[COORDINATES]\nLow 1 2\n[END]")
+
+
+@pytest.mark.parametrize(
+    ("text", "tables"),
+    [
+        (TEXT, {}),
+        (REDRAWN, {}),
+        (TEXT, {"currency": "EUR", "mqtt": {"username": "new"}, "pump": {"P1": {"max_starts": 8}}}),
+        (TEXT, {"tank": {"Low": {"level": {"topic": "rtu/1"}}}}),
+    ],
+)
+def test_a_reload_that_changes_nothing_for_control_keeps_the_plan_the_guard_and_a_solve(text, tables):
+    bench = Bench(peaks(), High=0.7)
+    bench.follow(P1=1)
+    bench.run(5 * MINUTE)
+    bench.follow(P1=1)
+    bench.run(25 * MINUTE)
+    late, sent = bench.outcome(P1=1, Booster=1), len(bench.commands)
+    site = default_site(parse_network(text, "peaks.inp"), tables)
+    bench.core = bench.core.reloaded(site, bench.now)
+    bench.take(SiteData())
+    assert bench.tick().replan is None and bench.core.site is site
+    assert bench.core.plan.id == "plan2" and not any(command.changed for command in bench.commands[sent:])
+    bench.core.adopt("late", late, bench.now)
+    bench.restart(site)
+    assert bench.core.plan.id == "late"
+
+
+def test_a_reload_of_other_hydraulics_drops_the_plan():
+    bench = Bench(peaks())
+    bench.follow(P1=1)
+    site = default_site(parse_network(TEXT.replace("Big 25 42", "Big 20 42"), "peaks.inp"))
+    assert bench.core.reloaded(site, bench.now).plan is None

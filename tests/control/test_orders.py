@@ -1,8 +1,10 @@
 import re
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
+from controller.control.core import Core
 from controller.control.inputs import LinkState, ModeOrder
 from controller.control.orders import MOST_IDS
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
@@ -150,3 +152,37 @@ def test_editing_the_files_mode_overrules_an_earlier_order(bench):
     bench.core.order(ModeOrder("m", "off"), bench.now)
     bench.restart(peaks(control={"mode": "advisory"}))
     assert bench.core.mode == "advisory"
+
+
+@pytest.mark.parametrize(("first", "second"), [("off", "on"), ("on", "off")])
+def test_a_short_order_only_suspends_another_operators_longer_one(bench, first, second):
+    bench.override("P2", first, 2 * HOUR, id="long", operator="Kim", reason="seal")
+    bench.run(20 * MINUTE)
+    message = bench.override("P2", second, 10 * MINUTE, operator="Lee").message
+    assert "order long by Kim: seal" in message and "resumes at Mon 1 Mar 00:30" in message
+    assert [(w.until_s, bool(w.setting)) for w in bench.problem().links["P2"].forced] == [
+        (6000, first == "on"),
+        (600, second == "on"),
+    ]
+    bench.restart()
+    bench.run(5 * MINUTE)
+    assert bench.order_of("P2") == (second == "on", "override")
+    bench.run(6 * MINUTE)
+    assert bench.order_of("P2") == (first == "on", "override") and "Kim" in bench.command("P2").reason
+    assert "by Kim" in bench.override("P2", "release", operator="Lee").message
+
+
+@pytest.mark.parametrize(
+    ("start", "modified_s", "mode"),
+    [("takeover", 1, "advisory"), ("takeover", 9, "advisory"), ("shared", 1, "advisory"), ("shared", 9, "auto")],
+)
+def test_another_daemons_site_file_brings_back_auto_only_as_a_later_edit(start, modified_s, mode):
+    saved = Core(replace(peaks(control={"mode": "advisory"}), modified_s=5), START).unsaved()
+    core = Core(replace(peaks(), modified_s=modified_s), START, saved, start=start)
+    assert ("mode_kept" in [alarm.key for alarm in core.tick(START).alarms]) == (mode != "auto")
+    assert core.mode == Core(core.site, START, core.unsaved()).mode == mode
+
+
+def test_a_standbys_file_may_always_stop_automatic_control():
+    saved = Core(replace(peaks(), modified_s=5), START).unsaved()
+    assert Core(peaks(control={"mode": "advisory"}), START, saved, start="takeover").mode == "advisory"

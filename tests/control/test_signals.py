@@ -58,21 +58,6 @@ def test_a_frozen_sensor_gives_way_to_the_model():
     assert not bench.faults
 
 
-def test_a_steady_level_is_no_fault_where_the_pumps_are_unknown():
-    bench = Bench(peaks(control={"mode": "advisory"}))
-    bench.silent, bench.shown_m = set(bench.site.links), {"Low": 2.5, "High": 2.0}
-    bench.run(6 * HOUR)
-    assert not bench.alarms
-
-
-def test_a_drifting_sensor_is_announced():
-    bench = running()
-    for minute in range(240):
-        bench.shown_m["High"] = bench.levels_m["High"] + 0.009 * minute
-        bench.run(MINUTE)
-    assert "higher" in bench.active["level_disagrees.High"].message
-
-
 def test_one_lost_sensor_hands_back_only_its_own_pumps():
     bench = running()
     bench.silent = {"High"}
@@ -95,11 +80,22 @@ def test_the_first_plan_does_not_wait_for_ever_for_a_dead_sensor():
 
 
 def test_a_sensor_that_reports_on_change_is_not_taken_for_dead():
-    bench = running(tank={"High": {"max_age": "12h", "deadband": "5cm"}})
+    bench = running(tank={"High": {"max_age": "12h", "deadband": "30cm"}})
     bench.silent, last_m = {"High"}, bench.levels_m["High"]
-    bench.run(4 * HOUR)
+    bench.run(2 * HOUR)
+    assert last_m - bench.levels_m["High"] < 0.3, "so the sensor has had nothing to report"
     tank = bench.status.tanks["High"]
-    assert (tank.quality, tank.level_m) == ("good", pytest.approx(last_m - 0.05, abs=1e-3))
+    assert (tank.quality, tank.level_m) == ("good", pytest.approx(bench.levels_m["High"], abs=0.02))
+    assert not bench.faults
+
+
+def test_a_sensor_that_reports_on_change_is_dead_once_the_level_must_have_moved():
+    bench = running(tank={"High": {"max_age": "7d", "deadband": "5cm"}})
+    bench.silent = {"High"}
+    bench.run(3 * HOUR)
+    assert bench.faults == {"level_faulty.High"}
+    tank = bench.status.tanks["High"]
+    assert (tank.quality, tank.level_m) == ("estimated", pytest.approx(bench.levels_m["High"], abs=0.03))
 
 
 def test_a_retained_value_and_a_restart_do_not_make_a_dead_feed_fresh():

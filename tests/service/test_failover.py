@@ -134,3 +134,18 @@ def test_two_sites_share_a_broker_and_a_database(tmp_path, mosquitto, gateway):
             assert dale.answer("only here")["accepted"]
             assert [len(stored(path, OrderRecord)) for path in (one, other)] == [0, 1]
             assert not gateway.all("pump/+/command", source="override")
+
+
+@pytest.mark.parametrize("edited", ["the active daemon's file, and reloaded", "the standby's file, and not reloaded"])
+def test_a_takeover_does_not_undo_a_change_to_advisory(pair, edited):
+    gateway, member = pair.gateway, pair.active if "active" in edited else pair.standby
+    member.path.write_text(member.path.read_text().replace('mode = "auto"', 'mode = "advisory"'))
+    if member is pair.active:
+        member.process.send_signal(signal.SIGHUP)
+        gateway.wait("status", mode="advisory", online=True)
+    pair.active.process.terminate()
+    pair.active.process.wait()
+    mark = gateway.mark()
+    wait_for(lambda: pair.count(pair.standby, "In command of"), "the takeover")
+    assert gateway.wait_status(lambda status: status["plan"], mark)["mode"] == "advisory"
+    assert pair.commanders() == [pair.active.name]

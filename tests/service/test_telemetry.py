@@ -115,3 +115,27 @@ def test_a_topic_that_floods_loses_only_its_own_oldest_messages(size):
     assert (messages[0].payload, int(messages[-1].payload)) == (b"kept", 2999)
     assert len(messages) == 3001 - box.dropped <= mailbox.MAX_MESSAGES + 1
     assert sum(len(message.payload) for message in messages) <= mailbox.MAX_BYTES
+
+
+def test_float_switches_come_on_their_own_topic_or_mapped():
+    site = peaks(tank={"High": {"low": {"topic": "rtu/2", "field": "LSL", "invert": True}}})
+    topic = "pumphouse/peaks/tank/Low/switches"
+    assert decode(site, topic, {"low": True, "high": False}) == [inputs.Switches("Low", True, False)]
+    assert decode(site, "rtu/2", {"LSL": 0}) == [inputs.Switches("High", True, None)]
+    (error,) = decode(site, topic, {"lo": True})
+    assert topic in str(error) and "`low` or `high`" in str(error)
+
+
+def test_a_raw_value_outside_its_range_is_a_fault_and_not_a_full_tank():
+    gauge = {"topic": "rtu/1", "scale": -1, "offset": 5, "raw_range": [0.2, 5.5]}
+    site = peaks(tank={"Low": {"level": gauge}}, pump={"P1": {"power": {"topic": "rtu/2", "raw_range": [0, 50]}}})
+    assert decode(site, "rtu/1", 2) == [inputs.Level("Low", 3)]
+    (no_echo,), (error,) = decode(site, "rtu/1", 0), decode(site, "rtu/2", 65535)
+    assert "raw value of 0 is outside raw_range" in no_echo.fault
+    assert isinstance(error, InputError) and "power of pump P1" in str(error)
+
+
+@pytest.mark.parametrize(("bounds", "words"), [([20, 4], "lowest value first"), (4, "such as"), ([1, 2, 3], "such as")])
+def test_a_raw_range_needs_two_rising_numbers(bounds, words):
+    with pytest.raises(InputError, match=f"raw_range.*{words}"):
+        peaks(tank={"Low": {"level": {"topic": "rtu/1", "raw_range": bounds}}})

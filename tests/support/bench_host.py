@@ -3,7 +3,7 @@
 import json
 from datetime import datetime
 
-from controller.control.inputs import OverrideOrder
+from controller.control.inputs import OverrideOrder, TankOrder
 from controller.web.host import Snapshot
 from controller.web.watcher import Watcher
 from tests.support.core_bench import MINUTE, Bench
@@ -45,7 +45,8 @@ class BenchHost:
         self.orders.append(dict(fields := json.loads(payload)))
         if "until" in fields:
             fields["until"] = datetime.fromisoformat(fields["until"])
-        ack = self.bench.core.order(OverrideOrder(link=fields.pop("pump"), **fields), self.bench.now)
+        order = TankOrder(**fields) if "tank" in fields else OverrideOrder(link=fields.pop("pump"), **fields)
+        ack = self.bench.core.order(order, self.bench.now)
         self.bench.tick()
         self.publish()
         return ack

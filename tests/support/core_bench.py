@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from itertools import count
 
 from controller.control.core import Core
-from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed
+from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed, Switches, TankOrder, WithdrawOrder
 from controller.control.posing import pose, prices_for
 from controller.control.request import Outcome
 from controller.network.conditions import DAY_S, Clock, Conditions
@@ -18,7 +18,7 @@ MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 
 
 class Bench:
-    """Links obey their leases unless they are in `deaf`, and stay as they are without one."""
+    """Links obey their leases unless they are in `deaf`, and without one follow `local` or stay as they are."""
 
     def __init__(self, site, speed=1.0, **levels_m):
         self.site, self.now, self.speed = site, START, speed
@@ -27,8 +27,12 @@ class Bench:
         self.settings = dict.fromkeys(site.links, 0.0)
         self.silent, self.deaf = set(), set()  # of tanks and links
         self.shown_m, self.leak_lps = {}, {}  # by tank: what its sensor shows instead of the level, and a burst
+        self.is_metered = False  # pumps report their flow and power
+        self.air_locked, self.shown = set(), {}  # `shown` has, by link, fields that it misreports
+        self.floats_m = {}  # by tank: the levels of its low and high switches
         self.commands, self.alarms, self.saved, self.starts = [], [], {}, []
         self.lowest_m, self.highest_m = dict(self.levels_m), dict(self.levels_m)
+        self.distort, self.local = {}, {}  # by tank, a function of its level; by link, a tank and two levels
         self.last = None
         self._ids = count(1)
         self._probe = Probe(site.network, Conditions(DAY_S, Clock(START, "UTC")), site.links)
@@ -39,10 +43,17 @@ class Bench:
     def report(self):
         for name, level_m in self.levels_m.items():
             if name not in self.silent:
-                self.take(Level(name, self.shown_m.get(name, level_m)))
+                self.take(Level(name, self.shown_m.get(name, self.distort.get(name, float)(level_m))))
+        for name, (low_m, high_m) in self.floats_m.items():
+            self.take(Switches(name, self.levels_m[name] < low_m, self.levels_m[name] > high_m))
+        duties = {}
+        if self.is_metered:
+            snapshot = self._snapshot()
+            for name, flow_lps, power_kw in zip(self.site.pumps, snapshot.flow_lps, snapshot.power_kw, strict=True):
+                duties[name] = {"flow_lps": float(flow_lps), "power_kw": float(power_kw)}
         for name, setting in self.settings.items():
             if name not in self.silent:
-                self.take(LinkState(name, on=setting > 0))
+                self.take(LinkState(name, **{"on": setting > 0, **duties.get(name, {}), **self.shown.get(name, {})}))
 
     def tick(self):
         self.last = tick = self.core.tick(self.now)
@@ -63,9 +74,21 @@ class Bench:
             self.tick()
         return self.last
 
+    def run_showing(self, tank, shown_m, span, step=2 * MINUTE):
+        """`shown_m` gives the tank's reading from its level and the hours that have passed."""
+        began = self.now
+        self.distort[tank] = lambda level_m: shown_m(level_m, (self.now - began) / HOUR)
+        return self.run(span, step)
+
+    def _snapshot(self):
+        settings = [setting * (name not in self.air_locked) for name, setting in self.settings.items()]
+        return self._probe.snapshot((self.now - START).total_seconds() % DAY_S, list(self.levels_m.values()), settings)
+
     def _flow(self, seconds):
-        time_s = (self.now - START).total_seconds() % DAY_S
-        snapshot = self._probe.snapshot(time_s, list(self.levels_m.values()), list(self.settings.values()))
+        for link, (tank, start_m, stop_m) in self.local.items():
+            if not self.command(link) and not start_m < self.levels_m[tank] < stop_m:
+                self.settings[link] = float(self.levels_m[tank] <= start_m)
+        snapshot = self._snapshot()
         for (name, tank), inflow_lps in zip(self.site.network.tanks.items(), snapshot.inflow_lps.tolist(), strict=True):
             change_m = (inflow_lps - self.leak_lps.get(name, 0)) * seconds / 1000 / tank.area_m2
             self.levels_m[name] = min(max(self.levels_m[name] + change_m, tank.min_m), tank.max_m)
@@ -98,6 +121,14 @@ class Bench:
     def override(self, link, action, lasting=HOUR, **fields):
         fields = {"id": f"o{next(self._ids)}", "until": self.now + lasting, **fields}
         return self.core.order(OverrideOrder(link=link, action=action, **fields), self.now)
+
+    def tank_order(self, tank, action, **fields):
+        return self.core.order(
+            TankOrder(**{"id": f"o{next(self._ids)}", "tank": tank, "action": action, **fields}), self.now
+        )
+
+    def withdraw(self, what, **fields):
+        return self.core.order(WithdrawOrder(f"o{next(self._ids)}", what, **fields), self.now)
 
     def restart(self, site=None, away=timedelta()):
         """Only what has been through JSON survives."""

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 from playwright.sync_api import expect
 
+from controller.control.inputs import Switches
 from controller.network.reader import parse_network
 from controller.service.clock import SiteClock
 from controller.service.daemon import Daemon
@@ -14,8 +15,9 @@ from controller.web.server import serve
 from storage.records import OrderRecord
 from tests.support.bench_host import BenchHost
 from tests.support.browser import PHONE, fits_the_screen, inked_share, visit
-from tests.support.core_bench import HOUR
+from tests.support.core_bench import HOUR, MINUTE
 from tests.support.daemons import Gateway, site_file, stored
+from tests.support.twin_peaks import peaks
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -121,3 +123,26 @@ def test_thirty_tanks_and_sixty_pumps_fit_a_phone(browser):
         expect(page.locator("#links li")).to_have_count(60)
         expect(page.locator("#timeline")).to_contain_text("no prices")
         assert fits_the_screen(page)
+
+
+def test_a_doubted_level_is_accepted_and_a_tank_returned_to_service(browser):
+    host = BenchHost(peaks(web={"listen": "127.0.0.1:0"}))
+    host.follow(P1=1)
+    host.bench.tank_order("Low", "isolate", until=host.bench.now + 5 * HOUR, operator="Kim", reason=MARKUP)
+    host.bench.take(Switches("High", low=True))
+    host.run(5 * MINUTE)
+    with serve(host, True) as url, visit(browser, url) as page:
+        expect(page.locator("#alarms")).to_contain_text("float_low.High")
+        expect(page.locator("#overrides")).to_contain_text(re.compile(f"Tank Low out of service.*{re.escape(MARKUP)}"))
+        for button, answer in (("Accept the level of High", "accepted as right"), ("Release Low", "Released")):
+            page.get_by_role("button", name=button).click()
+            page.locator("#order [name=operator]").fill("Lee")
+            page.locator("#order [name=send]").click()
+            expect(page.locator("#order-answer")).to_contain_text(answer)
+            page.locator("#order [name=close]").click()
+        expect(page.locator("#alarms")).to_contain_text("float_faulty.High")
+        expect(page.locator("#overrides-panel")).to_be_hidden()
+    assert [sorted(order) for order in host.orders] == [
+        ["action", "id", "operator", "tank"],
+        ["action", "id", "operator", "tank", "target"],
+    ]

@@ -94,9 +94,15 @@ class DriftTest:
         self.memory, self.ramp = memory, Ramp()
         self._demand_sd = _DEMAND_SD if has_pattern else (*_DEMAND_SD[:3], _NO_PATTERN_SD)
         self._noise_m, self._rate_mps = _LEAST_NOISE_M, 0.0
-        self.recent_mps = 0.0  # the reading's rate less the balance's, over the last interval
         self.restart()
         self._search()
+
+    def recent_mps(self, now_s: float) -> float | None:
+        """The reading's rate less the balance's over the last interval, if that is recent."""
+        last = self.memory.intervals[-1] if self.memory.intervals else None
+        if last is None or not 0 <= now_s - last.until_s <= 2 * INTERVAL_S:
+            return None
+        return (last.change_m - last.terms[0]) / (last.until_s - last.from_s)
 
     def restart(self) -> None:
         """Drops the open interval."""
@@ -108,7 +114,6 @@ class DriftTest:
     def forget(self, since_s: float) -> None:
         """Drops the intervals from that time on, as another fault explains them."""
         self.memory.intervals = [each for each in self.memory.intervals if each.until_s <= since_s]
-        self.recent_mps = 0.0
         self.restart()
         self._search()
 
@@ -167,7 +172,6 @@ class DriftTest:
                 round(heads[-1].scale_m, 2),
                 heads[-1].running,
             )
-        self.recent_mps = (self._residual_m - self._first_m) / (now_s - from_s)
         closed = Interval(
             from_s,
             now_s,

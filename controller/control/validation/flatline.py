@@ -50,6 +50,12 @@ class FlatlineTest:
     def restart(self) -> None:
         self.runs, self.smoothed_m, self._last, self.doubt_m = [], None, None, (0.0, 0.0)
 
+    def bridge_gap(self) -> None:
+        """While no reading came, the level may have left the band and returned, so only its net move counts."""
+        for run in self.runs:
+            run.rise_m, run.fall_m = min(run.rise_m, max(run.net_m, 0)), min(run.fall_m, max(-run.net_m, 0))
+            run.either_m = 0.0
+
     def advance(self, expected: Expectation, seconds: float) -> None:
         tank, rate_mps, error_mps = self._tank, expected.terms.net, expected.terms.error
         # A switch that is known late has been counted for too long.

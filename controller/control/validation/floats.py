@@ -23,6 +23,7 @@ class SwitchMemory:
     moved_m: float = 0.0  # away from it since then, by the water balance
     hold_until_s: float = 0.0
     error_m: float = 0.0  # the reading less the switch's level, where the two disagreed
+    judged_s: float = 0.0  # when they first did
     is_stuck: bool = False
 
 
@@ -68,7 +69,7 @@ class FloatSwitch:
         if self.is_active and not has_reading and memory.moved_m > _UNREAD_STUCK_MOVE * self._range_m:
             memory.is_stuck = True
 
-    def compare(self, reading_m: float, is_fresh: bool) -> None:
+    def compare(self, reading_m: float, is_fresh: bool, now_s: float) -> None:
         """`is_fresh` says that the switch's last report is recent."""
         memory, tolerance_m = self.memory, _TOLERANCE * self._range_m
         level_m = self._assumed_m if self.level_m is None else self.level_m
@@ -81,7 +82,7 @@ class FloatSwitch:
         if not memory.is_judged:
             memory.is_judged = True
             if clear_m > tolerance_m:
-                memory.error_m = reading_m - level_m
+                memory.error_m, memory.judged_s = reading_m - level_m, memory.judged_s if memory.error_m else now_s
             elif memory.is_crossing and memory.learnt_m is None:
                 memory.learnt_m = reading_m
         if memory.extreme_m is None or self.sign * (reading_m - memory.extreme_m) < 0:

@@ -19,6 +19,7 @@ _ASSUMED_LOW_SWITCH, _ASSUMED_HIGH_SWITCH = 0.3, 0.9  # a switch of unknown leve
 _THROTTLED_ABOVE = 0.6  # a lower reading does not explain a throttled inlet
 _SWITCH_CLEARANCE = 0.01
 _MOST_MARGIN = 0.6  # of the room between the reserve and the top
+_ONSET_ERROR_S = 3600
 _LONGEST_STEP_S = 900  # over a longer time between two calls, the balance says nothing
 
 
@@ -91,7 +92,7 @@ class TankMonitor:
         if sensor.quality(now_s) == "good" and not sensor.fault:
             for switch in (self.low, self.high):
                 before = switch.memory.error_m, switch.memory.is_stuck, switch.memory.learnt_m
-                switch.compare(sensor.steady_m, now_s - switch.memory.reported_s <= sensor.max_age_s)
+                switch.compare(sensor.steady_m, now_s - switch.memory.reported_s <= sensor.max_age_s, now_s)
                 self.has_changed |= before != (switch.memory.error_m, switch.memory.is_stuck, switch.memory.learnt_m)
                 if switch.memory.error_m and not before[0]:
                     self._retract(self.drift.ramp.since_s or now_s)
@@ -111,25 +112,32 @@ class TankMonitor:
         return share > EMPTY and (share < 1 - EMPTY or not is_fed)
 
     def _note_discontinuities(self, now_s: float) -> None:
-        sensor, memory = self.sensor, self.memory
+        sensor = self.sensor
         if sensor.stuck_since_s is not None:
             since_s, sensor.stuck_since_s = sensor.stuck_since_s, None
             self.drift.forget(since_s)
             self._retract(since_s)
-            if memory.fault and memory.fault.since_s >= since_s - 3600:
-                memory.fault = None
+            self._blame_on_sticking(since_s - _ONSET_ERROR_S)
         if sensor.restart is None:
             return
         (step_m, was_stuck), sensor.restart = sensor.restart, None
         self.drift.restart()
-        if was_stuck:
-            memory.step_m = 0.0
-            self._forgive_switches()
-        elif step_m:
+        if step_m and not was_stuck:
             self._note_step(step_m, now_s)
         if was_stuck or step_m:
             self.drift.new_datum()
             self.steps_s, self.has_changed = [*self.steps_s[-20:], now_s], True
+
+    def _blame_on_sticking(self, since_s: float) -> None:
+        """The faults that began with a stuck reading end with it. They do show that no estimate can start from it."""
+        memory, sensed = self.memory, self.sensor.memory
+        if memory.fault and memory.fault.since_s >= since_s:
+            memory.fault = None
+        if sensed and memory.step_m and memory.stepped_s >= since_s:
+            memory.step_m, sensed.has_estimate = 0.0, False
+        for switch in (memory.low, memory.high):
+            if sensed and switch.error_m and switch.judged_s >= since_s:
+                switch.error_m, sensed.has_estimate = 0.0, False
 
     def _note_step(self, step_m: float, now_s: float) -> None:
         """A step against a known error is its repair. Any other may be a repair or a fault."""
@@ -154,7 +162,10 @@ class TankMonitor:
                 memory.fault, memory.drifting_s = ramp, now_s
                 if ramp.score > 0:
                     self._retract(ramp.since_s)
-        elif ramp.margin_m * memory.fault.score > 0 and self.drift.recent_mps / memory.fault.rate_mps > _ENDED_SHARE:
+        elif (
+            ramp.margin_m * memory.fault.score > 0
+            and (self.drift.recent_mps(now_s) or 0) / memory.fault.rate_mps > _ENDED_SHARE
+        ):
             memory.fault, memory.drifting_s = memory.fault._replace(offset_m=ramp.offset_m), now_s
         elif now_s - memory.drifting_s >= _ENDED_S:
             self._end_drift(memory.fault, now_s)
@@ -220,11 +231,7 @@ class TankMonitor:
         return self.drift.ramp.is_flow_fault and self.drift.ramp.is_significant(self._range_m)
 
     def quality(self, now_s: float) -> Quality:
-        quality = self.sensor.quality(now_s)
-        # An estimate that starts from a reading that had stepped is no better than that reading.
-        if self.memory.fault or self.switch_error_m or (self.memory.step_m and self.sensor.is_stuck):
-            return "lost"
-        return quality
+        return "lost" if self.memory.fault or self.switch_error_m else self.sensor.quality(now_s)
 
     @property
     def margins_m(self) -> tuple[float, float]:

@@ -1,0 +1,77 @@
+"""Tanks that are out of service."""
+
+import pytest
+
+from controller.control.solving import solve
+from controller.network.reader import parse_network
+from controller.site.loader import default_site
+from tests.support.core_bench import HOUR, MINUTE, START, Bench
+from tests.support.twin_peaks import TEXT, peaks
+
+QUICK = {"control": {"time_limit": "1s"}}
+TWO_CELLS = TEXT.replace("High 80 2 0 4 7 0", "High 80 2 0 4 7 0\nCell 80 2 0 4 7 0").replace(
+    "[PUMPS]", "Fork Cell Ridge 300 150 120\nSpur Lift Cell 600 150 120\n[PUMPS]"
+)
+
+
+def two_cells():
+    return Bench(default_site(parse_network(TWO_CELLS, "cells.inp"), QUICK))
+
+
+def plan_of(bench):
+    bench.report()
+    outcome = solve(bench.core.plan_request(bench.now))
+    bench.core.adopt("real", outcome, bench.now)
+    return outcome
+
+
+@pytest.mark.parametrize(("cleaned", "other"), [("Cell", "High"), ("High", "Cell")])
+def test_a_drained_tank_raises_nothing_and_its_pump_keeps_the_other_in_its_limits(cleaned, other):
+    bench = two_cells()
+    ack = bench.tank_order(cleaned, "isolate", until=START + 30 * HOUR)
+    assert ack.accepted and "Warning" not in ack.message
+    bench.shown_m[cleaned] = 0.0
+    outcome = plan_of(bench)
+    levels_m = outcome.plan.trajectory.levels_m
+    assert outcome.plan.feasible and len(set(levels_m[cleaned])) == 1 and len(set(levels_m[other])) > 1
+    bench.restart()
+    bench.run(20 * MINUTE)
+    status = bench.status
+    assert (status.alarms, status.supply, bench.command("Booster").source) == ((), "safe", "plan")
+    assert [name for name, tank in status.tanks.items() if not tank.in_service] == [cleaned]
+    assert "Released" in bench.tank_order(cleaned, "release").message
+    assert bench.run(2 * MINUTE).replan
+    assert f"tank_empty.{cleaned}" in bench.active and not bench.status.outages
+
+
+def test_a_booking_is_planned_for_and_leaves_the_tank_in_service_until_then():
+    bench = two_cells()
+    assert bench.tank_order("Cell", "isolate", start=START + 8 * HOUR, until=START + 16 * HOUR).accepted
+    outcome = plan_of(bench)
+    assert outcome.problem.conditions.isolated == {"Cell": ((8 * 3600, 16 * 3600),)} and outcome.plan.feasible
+    assert bench.status.tanks["Cell"].in_service and bench.status.outages[0].booked
+
+
+def test_customers_with_no_other_tank_get_a_pump_at_once_and_in_every_plan():
+    bench = Bench(peaks(**QUICK))
+    bench.follow(P1=1)
+    bench.run(15 * MINUTE)
+    assert "Booster will run without a break" in bench.tank_order("High", "isolate", until=bench.now + 6 * HOUR).message
+    bench.tick()
+    assert bench.command("Booster").on
+    assert plan_of(bench).plan.schedule["Booster"].sample(range(0, 6 * 3600, 60)).all()
+
+
+@pytest.mark.parametrize(
+    ("tank", "fields", "words"),
+    [
+        ("Hihg", {"until": START + HOUR}, "Did you mean 'High'?"),
+        ("High", {}, "Say when"),
+        ("High", {"until": START - HOUR}, "expired"),
+        ("High", {"until": START + HOUR, "retained": True}, "retained"),
+    ],
+)
+def test_a_bad_order_changes_nothing(tank, fields, words):
+    bench = Bench(peaks())
+    ack = bench.tank_order(tank, "isolate", **fields)
+    assert not ack.accepted and words in ack.message and not bench.status.outages
