@@ -172,7 +172,7 @@ class Daemon:
 
         self.store.database.migrate()
         start: Start = "alone" if not self._election else "takeover" if self._election.has_stood_by else "shared"
-        if start == "takeover":
+        if self._election:
             self._reload_if_edited()
         writer = Writer(self.store, term, on_safe=self._wake.set)
         self.duty = Duty(self.site, self._broker, self.clock, writer, may_command, self._wake.set, start)

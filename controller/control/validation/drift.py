@@ -29,6 +29,7 @@ _LEAST_NOISE_M = 0.003
 _MOST_GAP_S = 3 * 3600  # between readings, within one interval
 _MARGIN_SCORES = 1.5, 3.0  # between these, control allows for a growing share of the offset
 _FAULTS = (5.0, 0.15), (4.0, 0.35)  # each a score, and an offset as a share of the tank's range
+_MOST_HIDDEN = 0.4  # of that range: no margin can allow for a reading that may be higher by more
 
 # Standard deviations, as shares of each term: lasting, over two days, over four hours, and in the daily shape.
 _DEMAND_SD = 0.15, 0.08, 0.12, 0.2
@@ -80,6 +81,8 @@ class Ramp(NamedTuple):
 
     def is_significant(self, range_m: float) -> bool:
         """Whether it is sure and large enough to take the reading out of use."""
+        if self.margin_m > _MOST_HIDDEN * range_m:
+            return True
         return any(abs(self.score) >= z and abs(self.offset_m) >= share * range_m for z, share in _FAULTS)
 
     @property
