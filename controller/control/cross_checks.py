@@ -41,8 +41,11 @@ class CrossChecks:
 
     def is_testing(self, pump: str) -> bool:
         """Whether the level has yet to show what the pump's last start did."""
-        test = self._responses.get(pump)
-        return test is not None and test.since_s <= (self._state.links[pump].memory.since_s or 0)
+        test, link = self._responses.get(pump), self._state.links[pump]
+        found_s = (
+            (link.memory.since_s or 0) + link.respond_s + 2 * link.gap_s + _LEAST_TIMING_S
+        )  # its failure, at latest
+        return test is not None and test.since_s <= found_s
 
     def _can_deliver(self, pump: str, link: LinkTracker) -> bool:
         """A full tank, an empty suction tank or a shut valve is no fault of the pump."""

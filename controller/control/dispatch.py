@@ -16,7 +16,7 @@ from controller.control.triggers import level_triggers, triggered, within_limits
 
 _LOOK_AHEAD_S = 7200  # level rules begin to fill this long before a reserve rises
 _NEAR = 0.05  # of its range: a tank this close to its reserve cannot wait for a motor
-_LONGEST_HANDOVER_S = 900  # for which a lease is kept so that local control does not cut a run or a rest short
+_SHORT_S = 900  # the most of a `min_run` or `min_rest` that delays a start, or a return to local control
 
 
 class Dispatcher:
@@ -75,7 +75,7 @@ class Dispatcher:
         lease, objection = tracker.memory.lease, tracker.objection(not tracker.is_going, now_s)
         if not lease or lease.wish.source == "override" or not objection or objection[0] == "max_starts":
             return None
-        is_recent = now_s - (tracker.memory.since_s or 0) < _LONGEST_HANDOVER_S
+        is_recent = now_s - (tracker.memory.since_s or 0) < _SHORT_S
         reason = f"local control has to wait: {objection[1]}"
         return Wish(lease.wish.setting, "fallback", reason, is_waiting=True) if is_recent else None
 
@@ -107,6 +107,9 @@ class Dispatcher:
             wish, plan, self.on_rules = by_rule, None, True
         else:
             return None
+        if wish.setting and not tracker.is_going and (tank := self._would_overfill(link, wish.setting, now_s)):
+            reason = f"{wish.reason} has to wait: tank {tank} has no room for its shortest run"
+            return Wish(0.0, wish.source, reason, is_waiting=True)
         if objection := tracker.objection(wish.setting > 0, now_s):
             limit, words, over_s = objection
             if not (plan and _plans_to_break(plan, limit, link, now_s) and self._cannot_wait(link, wish, now_s)):
@@ -115,15 +118,34 @@ class Dispatcher:
                 return Wish(setting, wish.source, f"{wish.reason} has to wait: {words}", is_waiting=True)
         return wish
 
+    def _would_overfill(self, link: str, setting: float, now_s: float) -> str | None:
+        """A tank for which the guard would stop the link before its `min_run` is over, unless another needs it."""
+        state, tanks = (
+            self._state,
+            [tank for tank in self._state.layout.fills[link] if tank not in self._state.isolated],
+        )
+        if state.layout.pumped_customers or any(self._is_near_reserve(tank, now_s) for tank in tanks):
+            return None
+        run_s = min(state.links[link].rules.min_run.total_seconds(), _SHORT_S)
+        for name in tanks:
+            tank, top_m = state.site.network.tanks[name], state.layout.top_m[name]
+            rise_m = state.flows({link: setting}).inflow_lps[name] * run_s / 1000 / tank.area_m2
+            if top_m and rise_m > 0 and state.monitors[name].high_m + rise_m > (top_m + tank.max_m) / 2:
+                return name
+        return None
+
+    def _is_near_reserve(self, tank: str, now_s: float) -> bool:
+        state = self._state
+        spare_m = state.monitors[tank].low_m - state.lowest_m(tank, now_s)
+        return tank in state.isolated or spare_m < _NEAR * state.site.network.tanks[tank].range_m
+
     def _cannot_wait(self, link: str, wish: Wish, now_s: float) -> bool:
         """Supply outranks a motor's limits. An end level does not, nor does a plan that ran out of time."""
         state, layout = self._state, self._state.layout
         if state.site.min_pressure_m or layout.pumped_customers or not layout.fills[link]:
             return True  # only the plan knows what pressures need
         return any(
-            tank in state.isolated
-            or state.monitors[tank].low_m - state.lowest_m(tank, now_s) < _NEAR * state.site.network.tanks[tank].range_m
-            for tank in (layout.fills if wish.setting else layout.draws)[link]
+            self._is_near_reserve(tank, now_s) for tank in (layout.fills if wish.setting else layout.draws)[link]
         )
 
     def _by_rule(self, link: str, now_s: float) -> Wish | None:

@@ -146,6 +146,8 @@ class LinkTracker:
         if (running and time_s >= (memory.since_s or 0)) or (running is False and is_settled):
             memory.start_is_counted = False
         if running != memory.running:
+            if self.is_stuck and running == memory.on:  # it has obeyed late, so its run or rest begins only now
+                memory.since_s = time_s
             memory.stuck_s = None
         if memory.differs_s is not None and time_s >= memory.differs_s + self.respond_s:
             self._contrary_reports += time_s > memory.running_s
@@ -228,6 +230,8 @@ class LinkTracker:
         on = None if self.setting is None else self.setting > 0 or (self.is_dry and bool(self.reported(now_s)))
         if memory.lease and (self.commanded or self.is_dry):
             on = bool(self.commanded)
+        elif on and not memory.lease and self._witnesses(now_s) == {"flow": False, "power": False}:
+            on = False  # whatever its contact says, a command to run would start it
         if on is None or on == memory.on:
             return False
         if memory.on is not None or (on and memory.lease):

@@ -152,7 +152,7 @@ class LevelSensor:
         if run:
             memory.frozen_s, memory.changed_s, memory.reading_m = now_s, run.since_s, run.reading_m
             memory.level_m = memory.steady_m = run.reading_m + run.net_m
-            memory.flicker_m, memory.has_estimate = run.band_m, run.either_m < run.proven_m / 2
+            memory.flicker_m, memory.has_estimate = run.band_m, run.highest_m - run.lowest_m <= abs(run.net_m)
             self.stuck_since_s, self.flatline.doubt_m = run.since_s, (0.0, 0.0)
 
     def _doubt(self, level_m: float, excess_m: float, time_s: float, now_s: float) -> bool:

@@ -14,6 +14,7 @@ class _Latch:
     fault_kind: str | None  # that which makes its switch stick
     least_s: int  # it holds this long, so that the motors get their shortest run or rest
     until_s: int | None = None  # the earliest that it may reset; None while it is not set
+    set_s: int = -1
 
 
 def switch_contact(world: World, kind: str | None, switch: Switch, level_m: float, time_s: int) -> bool:
@@ -53,6 +54,7 @@ class Interlocks:
             if latch.until_s is None:
                 if is_active:
                     latch.until_s, has_changed = time_s + latch.least_s, True
+                    latch.set_s = time_s
             elif not is_active and time_s >= latch.until_s and latch.switch.is_reset(level_m):
                 latch.until_s, has_changed = None, True
         return has_changed
@@ -68,6 +70,11 @@ class Interlocks:
             if (target_m - level_m) * inflow_lps > 0:
                 tank = self._world.site.network.tanks[switch.tank]
                 yield time_s + math.ceil(1000 * (tank.volume_m3(target_m) - tank.volume_m3(level_m)) / inflow_lps)
+
+    def has_acted(self, switch: Switch, after_s: int) -> bool:
+        """Whether the float has set its latch since then. The pumps may have turned the level at once."""
+        latch = (self._high if switch.sign > 0 else self._low).get(switch.tank)
+        return latch is not None and latch.set_s > after_s
 
     def is_dry(self, pump: str) -> bool:
         return pump in self._dry_run and self._dry_run[pump].until_s is not None

@@ -45,7 +45,7 @@ class Plant:
         self._leg_s, self._watch = leg_s, watch
         self._leases: dict[str, tuple[Lease, int]] = {}  # those that have not lapsed, and when they will
         self._stuck: dict[str, float] = {}
-        self._interlocks = Interlocks(world)
+        self.interlocks = Interlocks(world)
         self._forced: dict[str, float] = {}  # by faults and interlocks
         self._no_flow: dict[str, tuple[float, float]] = {}  # as `with_motors` takes them
         self._file_triggers = level_triggers(world.site, world.layout)
@@ -86,7 +86,7 @@ class Plant:
         return self.world.fault(kind, asset, self.time_s)
 
     def is_available(self, link: str) -> bool:
-        return not (self.fault("trip", link) or self.fault("hand", link) or self._interlocks.is_dry(link))
+        return not (self.fault("trip", link) or self.fault("hand", link) or self.interlocks.is_dry(link))
 
     def is_leased(self, link: str) -> bool:
         return link in self._leases and not self.fault("ignore", link)
@@ -107,7 +107,7 @@ class Plant:
                 self._next_leg()
             scan_s = min(until_s, self._next_scan_s(), self._from_s + self._leg_s)
             self._run(scan_s)
-            while self.time_s < scan_s and not self._interlocks.update(self.levels_m, self.time_s):
+            while self.time_s < scan_s and not self.interlocks.update(self.levels_m, self.time_s):
                 self._run(scan_s)
             self._scan()
 
@@ -116,7 +116,7 @@ class Plant:
         stepper, prices, offset_s = self._stepper, self.prices, self._from_s
         flows, now_s = self.flows, self.time_s
         inflows_lps = dict(zip(self.world.site.tanks, stepper.inflows_lps(), strict=True))
-        until_s = max(min([latest_s, *self._interlocks.changes_s(self.levels_m, inflows_lps, now_s)]), now_s + 1)
+        until_s = max(min([latest_s, *self.interlocks.changes_s(self.levels_m, inflows_lps, now_s)]), now_s + 1)
         levels_m = next(stepper.advance(until_s - offset_s)).levels_m
         stretch = Stretch(now_s, self.time_s, flows, levels_m)
         self.account.add(stretch, prices)
@@ -141,9 +141,9 @@ class Plant:
         self._leases = {link: held for link, held in self._leases.items() if held[1] > self.time_s}
         if not self._cheap or self.time_s % _CHEAP_FOR_S == 0:
             self._cheap = {p: is_cheap(self._prices[p], self._stepper.time_s) for p in self.local.cheap_triggers}
-        self._interlocks.update(self.levels_m, self.time_s)
+        self.interlocks.update(self.levels_m, self.time_s)
         fixed = {link: setting for link in self.world.site.links if (setting := self._fixed(link)) is not None}
-        self._forced = self._interlocks.settings(fixed, self._settings)
+        self._forced = self.interlocks.settings(fixed, self._settings)
         for link in self.world.site.links:
             self._drive(link)
         for tank in self.world.site.tanks:
@@ -178,7 +178,7 @@ class Plant:
         if self.fault("stick", link):
             return self._stuck.setdefault(link, self._settings[link])
         self._stuck.pop(link, None)
-        return float(not self._interlocks.is_dry(link)) if self.fault("hand", link) else None
+        return float(not self.interlocks.is_dry(link)) if self.fault("hand", link) else None
 
     def _setting(self, link: str) -> float | None:
         """In order of precedence. None leaves the link to the network file."""

@@ -10,6 +10,7 @@ from controller.plant.forecasts import wrong_forecasts
 from controller.plant.interlocks import switch_contact
 from controller.plant.plant import Plant
 from controller.plant.polling import Polling
+from controller.plant.switches import Switch
 from controller.service.telemetry import Measurement
 
 _DIGITS = 4
@@ -36,8 +37,8 @@ class Sensors:
             for tank, true_m in plant.levels_m.items()
             if (level_m := self._level_m(tank, true_m)) is not None
         ]
-        self._read_s = plant.time_s
         found += [*self._switches(), *self._link_states()]
+        self._read_s = plant.time_s
         for meter, junctions in self._world.site.flow_meters.items():
             found.append(MeteredFlow(meter, self._measured(plant.drawn_lps(junctions)), time))
         return self._polling.poll(found, plant.time_s)
@@ -63,11 +64,16 @@ class Sensors:
             return
         for tank, level_m in self._plant.levels_m.items():
             low, high = (
-                switch_contact(world, kind, switches[tank], level_m, time_s) if tank in switches else None
+                self._has_closed(kind, switches[tank], level_m) if tank in switches else None
                 for kind, switches in (("low_switch", world.switches.low), ("high_switch", world.switches.high))
             )
             if low is not None or high is not None:
                 yield Switches(tank, low, high, world.time(time_s))
+
+    def _has_closed(self, kind: str, switch: Switch, level_m: float) -> bool:
+        """A contact that closed and opened between two readings is reported once, as a gateway would on a change."""
+        is_closed = switch_contact(self._world, kind, switch, level_m, self._plant.time_s)
+        return is_closed or self._plant.interlocks.has_acted(switch, self._read_s)
 
     def _link_states(self) -> Iterator[LinkState]:
         plant, flows, time = self._plant, self._plant.flows, self._world.time(self._plant.time_s)

@@ -210,3 +210,11 @@ def test_a_raw_value_that_the_decoder_rejects_moves_nothing():
     bench.tick()
     assert "raw_range" in bench.active["level_faulty.High"].message
     assert bench.status.tanks["High"].reading_m == 2.0 and bench.now == START
+
+
+def test_a_stuck_level_is_found_while_a_pump_that_draws_on_it_is_unknown():
+    bench = Bench(peaks(pump={"Booster": {"control": "local"}}), Low=4.0)
+    bench.silent = {"Booster"}
+    bench.follow()
+    bench.run_showing("Low", lambda *_: 4.0, 4 * HOUR)
+    assert level_alarms(bench) == {"level_faulty.Low"} and bench.command("P1") is None

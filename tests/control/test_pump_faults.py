@@ -192,3 +192,25 @@ def test_local_control_is_not_handed_a_pump_that_has_only_just_started():
     assert bench.status.tanks["High"].quality == "lost" and bench.command("Booster").on
     bench.run(4 * MINUTE)
     assert bench.command("Booster") is None
+
+
+def test_a_pump_is_not_started_into_a_tank_with_no_room_for_its_shortest_run():
+    bench = metered(False, {"High": 3.87})
+    bench.follow(P1=1, Booster=1)
+    bench.run(5 * MINUTE)
+    assert "no room" in bench.command("Booster").reason and bench.command("P1").on
+    bench.run(40 * MINUTE)
+    first, stop = [each.time for each in bench.commands if each.link == "Booster" and each.changed][1:3]
+    assert stop - first >= 10 * MINUTE
+
+
+def test_a_pump_that_obeys_late_still_gets_its_shortest_run():
+    bench = metered()
+    bench.deaf = {"P2"}
+    bench.follow(P1=1, P2={0: 1, 11: 0})
+    bench.run(9 * MINUTE)
+    bench.deaf.clear()
+    bench.run(8 * MINUTE)
+    assert bench.command("P2").on
+    bench.run(5 * MINUTE)
+    assert not bench.command("P2").on

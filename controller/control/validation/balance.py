@@ -59,18 +59,26 @@ class HeadReading(NamedTuple):
     running: str  # the pumps that run in and next to the district
 
 
+class Possible(NamedTuple):
+    """The rates of a level, in m/s, over all states of the links that are unknown."""
+
+    lowest: float = 0.0
+    highest: float = 0.0
+    slowest: float = 0.0  # in either direction
+
+
 @dataclass(frozen=True)
 class Expectation:
     """How a tank's level should move from now on."""
 
     terms: Terms
-    least_mps: float | None = None  # where some link's state is unknown: the slowest movement that any state gives
+    unknown: Possible | None = None  # where some link's state is unknown
     head: HeadReading | None = None
     timing_s: float = 0.0  # how late a start or a stop may be known
 
     @property
     def is_certain(self) -> bool:
-        return self.least_mps is None
+        return self.unknown is None
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,7 @@ class WaterBalance:
     def __init__(self, site: Site, layout: Layout) -> None:
         self._site, self.model = site, Twin(site)
         self._moving = {tank: [*layout.fillers(tank), *layout.drawers(tank)] for tank in site.tanks}
+        self._fillers = {tank: layout.fillers(tank) for tank in site.tanks}
         self._districts = _districts(site)
         self._demands_lps: dict[tuple[tuple[str, ...], int], float] = {}
         self._slopes: dict[tuple[object, ...], tuple[float, float]] = {}
@@ -141,7 +150,7 @@ class WaterBalance:
                 doubted = [link for link in links if link in unknown]
                 found[tank] = Expectation(
                     terms,
-                    least_mps=self._least_mps(tank, settings, doubted) if doubted else None,
+                    unknown=self._possible(tank, settings, doubted) if doubted else None,
                     head=None if doubted else self._head(district, tank, flows, metered_lps, settings),
                     timing_s=max((timing_s[link] for link in links), default=0.0),
                 )
@@ -239,15 +248,14 @@ class WaterBalance:
         names = " ".join(f"{pump}@{settings[pump]:.2f}" for pump in district.neighbours if settings[pump])
         return HeadReading((sum(metered_lps[pump] for pump in running) - model_lps) / slope, model_lps / slope, names)
 
-    def _least_mps(self, tank: str, settings: Mapping[str, float], unknown: list[str]) -> float:
+    def _possible(self, tank: str, settings: Mapping[str, float], unknown: list[str]) -> Possible:
         """A drive can hold a level still, and so may some combination of many links."""
-        pumps = self._site.pumps
-        if len(unknown) > _MOST_UNKNOWN or any(link in pumps and pumps[link].min_speed < 1 for link in unknown):
-            return 0.0
-        return min(
-            abs(self.rise_mps(tank, {**settings, **dict(zip(unknown, states, strict=True))}))
-            for states in product((0.0, 1.0), repeat=len(unknown))
-        )
+        pumps, is_few = self._site.pumps, len(unknown) <= _MOST_UNKNOWN
+        raising = tuple(float(link in self._fillers[tank]) for link in unknown)
+        tried = product((0.0, 1.0), repeat=len(unknown)) if is_few else (raising, tuple(1 - each for each in raising))
+        rates_mps = [self.rise_mps(tank, {**settings, **dict(zip(unknown, each, strict=True))}) for each in tried]
+        is_stepped = is_few and not any(link in pumps and pumps[link].min_speed < 1 for link in unknown)
+        return Possible(min(rates_mps), max(rates_mps), min(map(abs, rates_mps)) * is_stepped)
 
     def has_pattern(self, tank: str) -> bool:
         """Whether the file's demand in the tank's district changes through the day."""

@@ -6,7 +6,7 @@ from controller.network.model import Tank
 
 # Shares of the tank's range.
 _TOLERANCE = 0.06  # between a switch's level and the reading at which it acts
-_STUCK_MOVE = 0.15  # a switch that has not reset after the reading moved this far away is stuck
+_STUCK_MOVE = 0.1  # a switch that has not reset after the reading moved this far away is stuck
 _UNREAD_STUCK_MOVE = 0.35  # the same by the water balance, where there is no reading
 _RESET = {1: 0.1, -1: 0.03}  # the guard goes on for this far after a low or a high switch acts
 _LONGEST_HOLD_S = 7200
@@ -21,6 +21,7 @@ class SwitchMemory:
     is_judged: bool = True  # the reading has been compared with it since it acted
     extreme_m: float | None = None  # the lowest reading since a low switch acted, or the highest for a high one
     moved_m: float = 0.0  # away from it since then, by the water balance
+    has_moved: bool = False  # far enough for the guard to let go
     hold_until_s: float = 0.0
     error_m: float = 0.0  # the reading less the switch's level, where the two disagreed
     judged_s: float = 0.0  # when they first did
@@ -46,8 +47,7 @@ class FloatSwitch:
 
     def holds(self, now_s: float) -> bool:
         """Whether the guard has to move the level away from it."""
-        memory = self.memory
-        return self.is_active or (now_s < memory.hold_until_s and memory.moved_m < _RESET[self.sign] * self._range_m)
+        return self.is_active or (now_s < self.memory.hold_until_s and not self.memory.has_moved)
 
     def report(self, active: bool, time_s: float) -> bool:
         """Says whether it has changed."""
@@ -57,7 +57,7 @@ class FloatSwitch:
         memory.active, memory.reported_s = active, time_s
         if active and not was_active:
             memory.is_crossing, memory.is_judged = was_active is not None, False
-            memory.extreme_m, memory.moved_m = None, 0.0
+            memory.extreme_m, memory.moved_m, memory.has_moved = None, 0.0, False
         elif was_active and not active:
             memory.hold_until_s = 0.0 if memory.is_stuck else time_s + _LONGEST_HOLD_S
             memory.is_stuck = False
@@ -66,6 +66,7 @@ class FloatSwitch:
     def advance(self, change_m: float, has_reading: bool) -> None:
         memory = self.memory
         memory.moved_m = max(memory.moved_m + self.sign * change_m, 0)
+        memory.has_moved |= memory.moved_m >= _RESET[self.sign] * self._range_m
         if self.is_active and not has_reading and memory.moved_m > _UNREAD_STUCK_MOVE * self._range_m:
             memory.is_stuck = True
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from controller.control.layout import EMPTY, Layout
 from controller.control.sensors import LevelSensor
 from controller.control.status import Quality
-from controller.control.validation.balance import Expectation, Terms
+from controller.control.validation.balance import Expectation, Possible, Terms
 from controller.control.validation.drift import DriftMemory, DriftTest, Ramp
 from controller.control.validation.floats import FloatSwitch, SwitchMemory
 from controller.network.conditions import DAY_S
@@ -51,7 +51,7 @@ class TankMonitor:
         assumed_high_m = min(tank.min_m + _ASSUMED_HIGH_SWITCH * tank.range_m, self._top_m)
         self.low = FloatSwitch(tank, 1, low_m, assumed_low_m, self.memory.low)
         self.high = FloatSwitch(tank, -1, high_m, assumed_high_m, self.memory.high)
-        self.expected = Expectation(Terms(), least_mps=0.0)
+        self.expected = Expectation(Terms(), Possible())
         self.reserve_m = tank.min_m
         self._throttled = 0.0, 0.0  # when the tank last seemed full, and how far below its top it then read
         self._at_s: float | None = None
@@ -101,8 +101,7 @@ class TankMonitor:
         """Drops the evidence from that time on, which rested on a pump's state that has proved wrong."""
         self.drift.forget(since_s)
         self.has_changed = True
-        for run in self.sensor.flatline.runs:
-            run.net_m = run.rise_m = run.fall_m = 0.0
+        self.sensor.flatline.discard_moves()
 
     @property
     def is_balanced(self) -> bool:
