@@ -1,7 +1,7 @@
 """What is wrong in the field now, and what the plan says will go wrong."""
 
 from collections.abc import Container, Iterator, Mapping
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from controller.control.alarms import KINDS, Cause, alarm_key
 from controller.control.feeds import Feeds
@@ -17,6 +17,8 @@ from controller.site.files import SiteData
 
 _FULL = 0.995  # of the tank's range
 _NOTABLE_SHORTFALL = 0.05  # of the tank's range, at the end of a plan or in its turnover
+_NOTABLE_OWN_SHORTFALL = 0.25  # of an end level that the planner chose for cost, and that no site file asks for
+_FULL_WITHIN = timedelta(hours=12)  # later plans and the guard prevent a later overfill, unless a pump is forced on
 _JUDGED_HERE = ("tank_empty", "tank_reserve", "tank_full")  # against the site's limits, not the planner's tighter ones
 
 
@@ -208,8 +210,17 @@ def predicted_causes(state: State, plan: PlanInForce) -> list[Cause]:
 
 
 def _is_notable(state: State, found: Violation) -> bool:
-    is_tank = found.limit in ("tank_end", "tank_turnover")
-    return not is_tank or found.amount > _NOTABLE_SHORTFALL * state.site.network.tanks[found.asset].range_m
+    if found.limit not in ("tank_end", "tank_turnover"):
+        return True
+    is_own = found.limit == "tank_end" and state.site.tanks[found.asset].end_level is None
+    share = _NOTABLE_OWN_SHORTFALL if is_own else _NOTABLE_SHORTFALL
+    return found.amount > share * state.site.network.tanks[found.asset].range_m
+
+
+def _is_forced_on(state: State, tank: str, now: datetime) -> bool:
+    ordered = {override.link for override in state.orders.pending(now) if override.setting}
+    links = {name: state.links[name] for name in state.layout.fillers(tank)}
+    return any(name in ordered or (link.setting and not link.is_healthy) for name, link in links.items())
 
 
 def _tank_predictions(state: State, plan: PlanInForce, name: str) -> Iterator[Cause]:
@@ -227,7 +238,9 @@ def _tank_predictions(state: State, plan: PlanInForce, name: str) -> Iterator[Ca
     for limit, words, bounds_m, sign in limits:
         outside = [sign * (level_m - bound_m) > 0 for level_m, bound_m in zip(levels_m, bounds_m, strict=True)]
         first = next((index for index in range(1, len(times)) if outside[index] and not outside[index - 1]), None)
-        if first is not None:
+        if first is None:
+            continue
+        if limit != "tank_full" or times[first] - plan.start <= _FULL_WITHIN or _is_forced_on(state, name, plan.start):
             lowest = f", to {min(levels_m[first:]):.2f} m at the lowest" if limit == "tank_reserve" else ""
             message = f"Tank {name} {words.format(bounds_m[first])} by {site.local_text(times[first])}{lowest}."
             yield Cause(f"predicted_{limit}", name, message, times[first])

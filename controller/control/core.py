@@ -197,7 +197,7 @@ class Core:
             horizon_s=int(site.settings.control.horizon.total_seconds()),
             data=self._data,
             trigger=self._replanner.asked(now_s),
-            levels_m={name: sensor.level_m for name, sensor in state.sensors.items()},
+            levels_m={name: state.level_for_model_m(name) for name in site.tanks},
             trusted_m=constraints.trusted_levels(state, now_s),
             lost_tanks=frozenset(name for name, quality in state.quality.items() if quality == "lost"),
             local_links=constraints.handed_back(state),

@@ -79,18 +79,20 @@ class State:
         self._check_suction()
         if is_new or not 0 <= now_s - self._modelled_s < _MODEL_STEP_S or any(s.jumped for s in self.sensors.values()):
             self._modelled_s, self._flows = now_s, {}
-            self._levels_m = {name: self._level_for_model_m(name) for name in self.sensors}
+            self._levels_m = {name: self.level_for_model_m(name) for name in self.sensors}
             self.balance.set_levels(now_s, self._levels_m)
             known = {name: link.setting for name, link in self.links.items() if link.setting is not None}
             self.settings = self.twin.own_settings(self._levels_m, self.settings) | known
 
-    def _level_for_model_m(self, name: str) -> float:
+    def level_for_model_m(self, name: str) -> float:
         """A wrong level at a tank's top or bottom would shut off flows that are really there."""
-        sensor = self.sensors[name]
+        sensor, tank = self.sensors[name], self.sensors[name].tank
         if self.quality[name] != "lost":
             return sensor.level_m
-        clearance_m = _CLEARANCE * sensor.tank.range_m
-        return min(max(sensor.level_m, sensor.tank.min_m + clearance_m), sensor.tank.max_m - clearance_m)
+        if sensor.is_stuck or self.monitors[name].reads_wrong:
+            return tank.min_m + tank.range_m / 2
+        clearance_m = _CLEARANCE * tank.range_m
+        return min(max(sensor.level_m, tank.min_m + clearance_m), tank.max_m - clearance_m)
 
     def _check_suction(self) -> None:
         for pump, limit in self.layout.suction.items():

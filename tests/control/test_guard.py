@@ -1,12 +1,14 @@
 """The guard against bad plans, and its patience with good ones."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from controller.control.alarms import KINDS
-from tests.support.core_bench import HOUR, MINUTE, Bench
+from controller.planning.plan import Violation
+from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
 
 
@@ -97,3 +99,23 @@ def test_the_runbook_has_an_entry_for_each_alarm_and_no_other():
     runbook = (Path(__file__).parents[2] / "docs" / "runbook.md").read_text(encoding="utf-8")
     entries = dict(re.findall(r"(?m)^\| `(\w+)(?:\.<\w+>)?` \| (\w+) \|", runbook))
     assert entries == {kind: severity for kind, (severity, _) in KINDS.items()}
+
+
+@pytest.mark.parametrize("is_ordered", [True, False])
+def test_an_overfill_far_ahead_is_announced_only_where_no_later_plan_can_prevent_it(is_ordered):
+    bench = Bench(peaks())
+    if is_ordered:
+        bench.override("Booster", "on", start=START + 13 * HOUR, until=START + 24 * HOUR)
+    bench.follow(P1=1, Booster={0: 0, 13 * 60: 1})
+    assert ("predicted_tank_full.High" in bench.active) == is_ordered
+
+
+@pytest.mark.parametrize("tank", [{}, {"end_level": 3.0}])
+def test_a_small_shortfall_at_the_end_is_announced_only_against_the_sites_own_end_level(tank):
+    bench = Bench(peaks(tank={"High": tank}))
+    bench.report()
+    outcome = bench.outcome(P1=1)
+    short = (Violation("tank_end", "High", 86400, 0.4, "tank High ends 0.400 m below its target"),)
+    bench.core.adopt("a", replace(outcome, plan=replace(outcome.plan, violations=short)), bench.now)
+    bench.tick()
+    assert ("predicted_tank_end.High" in bench.active) == bool(tank)
