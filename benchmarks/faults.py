@@ -1,6 +1,7 @@
 """Seeded days of mixed faults, under Pumphouse and under local control.
 
-python -m benchmarks.faults FOLDER [--networks NAME ...] [--seeds 0-299] [--jobs 1] [--no-interlocks] [--no-switches]
+python -m benchmarks.faults FOLDER [--networks NAME ...] [--seeds 0-299] [--jobs 1] [--reserve 25%]
+                            [--no-interlocks] [--no-switches]
 
 The networks take the seeds in turn. It exits with 1 if a tank empties under Pumphouse alone, or if more runs than
 under local control fall below the reserve, reach the brim or break a motor's limit.
@@ -43,12 +44,12 @@ class Day:
 
 
 @cache
-def site_of(folder, network):
-    return plain_site(SITE_FILE if network == DEMO_TOWN else folder / f"{network}.inp")
+def site_of(folder, network, reserve):
+    return plain_site(SITE_FILE if network == DEMO_TOWN else folder / f"{network}.inp", reserve)
 
 
-def run_day(folder, differences, network, seed):
-    trial = fault_run(site_of(folder, network), seed, **differences)
+def run_day(folder, reserve, differences, network, seed):
+    trial = fault_run(site_of(folder, network, reserve), seed, **differences)
     results, counts = (trial.controlled, trial.baseline), Counter()
     words = [f"{network} {seed}", " ".join(map(str, trial.world.reality.faults))]
     for control, result, other in zip(CONTROLS, results, reversed(results), strict=True):
@@ -108,6 +109,7 @@ def main():
     parser.add_argument(
         "--jobs", type=int, default=1, help="plans are limited in real time, so no more than idle cores"
     )
+    parser.add_argument("--reserve", default="25%", help="of every tank")
     parser.add_argument("--no-interlocks", dest="interlocks", action="store_false")
     parser.add_argument("--no-switches", dest="switches", action="store_false", help="float switches are not reported")
     arguments = parser.parse_args()
@@ -116,14 +118,14 @@ def main():
     networks = list(dict.fromkeys(arguments.networks))
     try:
         for network in networks:
-            site_of(arguments.folder, network)
+            site_of(arguments.folder, network, arguments.reserve)
     except InputError as error:
         parser.error(str(error))
     runs = [(networks[seed % len(networks)], seed) for seeds in arguments.seeds for seed in seeds]
     differences, days = {"interlocks": arguments.interlocks, "reports_switches": arguments.switches}, []
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         each = pool.map if arguments.jobs > 1 else map
-        for day in each(partial(run_day, arguments.folder, differences), *zip(*runs, strict=True)):
+        for day in each(partial(run_day, arguments.folder, arguments.reserve, differences), *zip(*runs, strict=True)):
             print(day.line, file=sys.stderr, flush=True)
             days.append(day)
     print_table(days, networks)

@@ -133,14 +133,8 @@ class Core:
                 self._intake.link_state(news, now_s)
             case inputs.MeteredFlow():
                 self._intake.metered_flow(news, now_s)
-            case inputs.DemandForecast():
-                if self._feeds.add_forecast(self.site, news, now_s):
-                    self._replanner.want("a new demand forecast")
-                self._changed.add("feeds")
-            case inputs.Prices():
-                if self._feeds.add_prices(self.site, news, self._own_prices(), now_s):
-                    self._replanner.want("new prices")
-                self._changed.add("feeds")
+            case inputs.DemandForecast() | inputs.Prices():
+                self._take_series(news, now_s)
             case SiteData() if news != self._data:
                 self._data = news
                 self._replanner.want("a data file changed")
@@ -152,6 +146,17 @@ class Core:
                 self._troubles.pop(kind, None)
             case inputs.Trouble(kind, str(message)):
                 (self._events if kind == "bad_message" else self._troubles)[kind] = Cause(kind, None, message)
+
+    def _take_series(self, series: inputs.DemandForecast | inputs.Prices, now_s: float) -> None:
+        refused = set(self._feeds.refused)
+        if isinstance(series, inputs.Prices):
+            is_new, reason = self._feeds.add_prices(self.site, series, self._own_prices(), now_s), "new prices"
+        else:
+            is_new, reason = self._feeds.add_forecast(self.site, series, now_s), "a new demand forecast"
+        if is_new:
+            self._replanner.want(reason)
+        if is_new or refused != self._feeds.refused.keys():
+            self._changed.add("feeds")
 
     def _own_prices(self) -> list[float]:
         """Those that the site file gives for the same energy as the market's, and so in the same unit."""

@@ -116,6 +116,8 @@ class State:
     def clock_set_back(self, now_s: float) -> None:
         for sensor in self.sensors.values():
             sensor.clock_set_back(now_s)
+        for monitor in self.monitors.values():
+            monitor.clock_set_back(now_s)
         for link in self.links.values():
             link.clock_set_back(now_s)
 

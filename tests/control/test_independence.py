@@ -1,5 +1,8 @@
 """An order, a fault or a limit on one asset leaves the constraints of every other asset alone."""
 
+from dataclasses import replace
+from datetime import timedelta
+
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -17,7 +20,8 @@ TANK_LIMITS = st.sampled_from([{"reserve": "40%"}, {"top": "80%"}, {"end_level":
 EVENTS = st.one_of(
     st.tuples(st.just("order"), LINKS, ACTIONS, HOURS),
     st.tuples(st.just("booking"), LINKS, ACTIONS, st.integers(1, 20)),
-    st.tuples(st.just("trip"), LINKS),
+    st.tuples(st.sampled_from(["trip", "hand"]), LINKS),
+    st.tuples(st.just("step"), TANKS, st.sampled_from([0.6, -0.6])),
     st.tuples(st.just("pump"), LINKS, LINK_LIMITS),
     st.tuples(st.just("tank"), TANKS, TANK_LIMITS),
 )
@@ -34,11 +38,18 @@ def after(event=("nothing", "")):
         assert bench.override(asset, details[0], start=start, until=start + HOUR).accepted
     elif kind == "trip":
         bench.take(LinkState(asset, on=False, available=False))
+    elif kind == "hand":
+        bench.take(LinkState(asset, on=True, available=False))
+    elif kind == "step":
+        bench.shown_m[asset] = bench.levels_m[asset] + details[0]
+        bench.report()
+    bench.now += timedelta(seconds=10)
     return bench
 
 
 def limits_of(problem):
-    return {**problem.links, **problem.tanks}
+    """A suction limit is a level in its tank, so it moves with that tank's reading."""
+    return {**{name: replace(limits, suction=None) for name, limits in problem.links.items()}, **problem.tanks}
 
 
 @given(EVENTS)

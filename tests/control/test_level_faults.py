@@ -218,3 +218,12 @@ def test_a_stuck_level_is_found_while_a_pump_that_draws_on_it_is_unknown():
     bench.follow()
     bench.run_showing("Low", lambda *_: 4.0, 4 * HOUR)
     assert level_alarms(bench) == {"level_faulty.Low"} and bench.command("P1") is None
+
+
+def test_a_switch_is_still_heard_after_the_clock_is_set_back():
+    bench = on_rules()
+    bench.take(Switches("High", low=False))
+    bench.now -= 3 * HOUR
+    bench.take(Switches("High", low=True))
+    bench.tick()
+    assert "float_low.High" in bench.active

@@ -22,10 +22,10 @@ def hilltown(**tables):
     return adjusted(adjusted(load_site(SITE_FILE), QUICK), tables)
 
 
-def plain_site(path):
-    """A site file or a network, with quick plans and a reserve of 25% in every tank."""
+def plain_site(path, reserve="25%"):
+    """A site file or a network, with quick plans and the same reserve in every tank."""
     site = adjusted(load_target(path), QUICK)
-    return adjusted(site, {"tank": {tank: {"reserve": "25%"} for tank in site.tanks}})
+    return adjusted(site, {"tank": {tank: {"reserve": reserve} for tank in site.tanks}})
 
 
 def world_with(*faults, site=None, start=START, **differences):

@@ -1,12 +1,16 @@
 """Range checks on forecasts, prices and measured flows and powers. Each returns what is wrong, or None."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
+from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.control.estimation.estimate import GivenForecast
 from controller.control.layout import Rating
-from controller.network.conditions import DAY_S, Clock, drawn_lps, file_demand_lps
+from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
+from controller.network.series import Floats
 from controller.site.model import Site
 
 _JUDGED_S = 7 * DAY_S  # of a forecast, from its start
@@ -23,19 +27,27 @@ _UNITS = {"m³/h": 3.6, "US gallons a minute": 15.85, "L/min": 60, "m³/d": 86.4
 def forecast_fault(site: Site, forecasts: Mapping[str, GivenForecast], learnt_factor: float) -> str | None:
     """Compares each series, and all together, with the file's demand and with that times the learnt factor."""
     network, rows = site.network, []
-    periods = np.arange(max(DAY_S // network.times.pattern_step_s, 1))
-    zones = [(set(zone), float(drawn_lps(network, zone, periods).mean())) for zone in site.zones.values()]
+    day = np.arange(max(DAY_S // network.times.pattern_step_s, 1))
+    zones = [(set(zone), float(drawn_lps(network, zone, day).mean())) for zone in site.zones.values()]
+
+    @cache
+    def grid(start: datetime, span_s: int) -> tuple[NDArray[np.int64], Floats]:
+        """The file's pattern periods over that span, and the seconds for which each holds."""
+        clock = Clock(start.replace(second=0, microsecond=0), site.settings.timezone)
+        grid_s = pattern_grid_s(network, clock, span_s)
+        return pattern_periods(network, clock, grid_s[:-1]), np.diff(np.clip(grid_s.astype(float), 0, span_s))
+
     for name, forecast in forecasts.items():
         count = max(min(len(forecast.flow_lps), _JUDGED_S // forecast.step_s), 1)
         span_s = min(count * forecast.step_s, _JUDGED_S)
-        clock = Clock(forecast.start.replace(second=0, microsecond=0), site.settings.timezone)
-        file = file_demand_lps(network, forecast.junctions, clock, span_s)
+        periods, seconds = grid(forecast.start, span_s)
+        flows_lps = drawn_lps(network, forecast.junctions, periods)
         zone_lps = min((lps for zone, lps in zones if zone.issuperset(forecast.junctions)), default=zones[-1][1])
-        mean_lps, file_lps = float(np.mean(forecast.flow_lps[:count])), float(file.means([0, span_s])[0])
+        mean_lps, file_lps = float(np.mean(forecast.flow_lps[:count])), float(flows_lps @ seconds / span_s)
         rows.append((f"'{name[:80]}'", mean_lps, file_lps, zone_lps, span_s))
-        most_lps = _MOST_PEAK * max(max(file.values), zone_lps) * max(learnt_factor, 1)
+        most_lps = _MOST_PEAK * max(flows_lps.max(), zone_lps) * max(learnt_factor, 1)
         if zone_lps and (peak_lps := max(forecast.flow_lps)) > most_lps:
-            return f"'{name[:80]}' reaches {peak_lps:.4g} L/s, where the network file's peak is {max(file.values):.4g}"
+            return f"'{name[:80]}' reaches {peak_lps:.4g} L/s, where the network file's peak is {flows_lps.max():.4g}"
     if len(rows) > 1:
         _, means_lps, files_lps, zones_lps, spans_s = zip(*rows, strict=True)
         rows.append(("the sum of its series", sum(means_lps), sum(files_lps), max(zones_lps), max(spans_s)))

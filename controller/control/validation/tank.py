@@ -205,6 +205,15 @@ class TankMonitor:
     def _retract(self, since_s: float) -> None:
         self.memory.retracted_s, self.has_changed = min(since_s, self.memory.retracted_s or since_s), True
 
+    def clock_set_back(self, now_s: float) -> None:
+        memory = self.memory
+        memory.drifting_s, memory.stepped_s = min(memory.drifting_s, now_s), min(memory.stepped_s, now_s)
+        memory.drift.accepted_s = min(memory.drift.accepted_s, now_s)
+        for switch in (memory.low, memory.high):
+            switch.hold_until_s -= max(switch.reported_s - now_s, 0)
+            switch.reported_s = min(switch.reported_s, now_s)
+        self.drift.forget(now_s)
+
     def reset(self) -> None:
         """Forgets the level, as of a tank that is out of service."""
         self.sensor.reset()
