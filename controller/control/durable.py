@@ -17,6 +17,7 @@ from controller.control.orders import OrderMemory
 from controller.control.outputs import Alarm
 from controller.control.request import PlanInForce
 from controller.control.sensors import SensorMemory
+from controller.control.validation.flatline import FlatRun
 from controller.control.validation.tank import TankMemory
 
 VERSION = 1
@@ -62,4 +63,19 @@ def restore(saved: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
         except (KeyError, TypeError, ValidationError):
             pass
         unreadable.append(part)
+    if "field" in parts and "validation" not in saved:
+        parts["validation"] = _upgrade_sensors(saved["field"]["value"].get("sensors", {}), parts["field"])
     return parts, sorted(unreadable)
+
+
+def _upgrade_sensors(stored: Mapping[str, Any], field: FieldMemory) -> dict[str, TankMemory]:
+    """Carries over the evidence of a stuck or drifting level from state that has no `validation` part."""
+    disagreeing = {alarm.asset for alarm in field.alarms if alarm.kind == "level_disagrees"}
+    monitors = {}
+    for tank, sensor in field.sensors.items():
+        if sensor and "unfrozen_m" in (old := stored[tank]):
+            move_m = old["unfrozen_m"] - sensor.reading_m
+            sensor.flat_runs = [FlatRun(0.0, sensor.reading_m, sensor.changed_s, move_m)]
+            if tank in disagreeing:
+                monitors[tank] = TankMemory(step_m=old.get("unexplained_m", 0.0), stepped_s=field.time_s)
+    return monitors

@@ -95,9 +95,12 @@ class FlatlineTest:
     def read(self, level_m: float, time_s: float, now_s: float) -> FlatRun | None:
         """Returns the run that shows the reading to be stuck, if any does."""
         smoothed_m = self.smooth(level_m, time_s)
-        kept = {run.band_m: run for run in self.runs if abs(smoothed_m - run.reading_m) <= run.band_m}
-        bands_m = (share * self._range_m for share in _BANDS)
-        self.runs = [kept.get(band_m) or FlatRun(band_m, smoothed_m, time_s) for band_m in bands_m]
+        runs = [FlatRun(share * self._range_m, smoothed_m, time_s) for share in _BANDS]
+        for index, run in enumerate(self.runs[: len(runs)]):
+            run.band_m = runs[index].band_m
+            if abs(smoothed_m - run.reading_m) <= run.band_m:
+                runs[index] = run
+        self.runs = runs
         return self.judge(time_s, now_s)
 
     def judge(self, time_s: float, now_s: float) -> FlatRun | None:
