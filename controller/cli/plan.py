@@ -73,9 +73,7 @@ def command(
     seed: Annotated[int, typer.Option(help="Of the search's chance moves.", min=0)] = 0,
     rated_power: Annotated[
         bool,
-        typer.Option(
-            "--rated-power", help="Has no effect: constant-power pumps always keep to their rating.", hidden=True
-        ),
+        typer.Option("--rated-power", help="Has no effect: constant-power pumps always keep to their rating."),
     ] = False,
     csv: Annotated[Path | None, _output("--csv", "Write the schedule.")] = None,
     inp: Annotated[Path | None, _output("--inp", "Write the network with the schedule as its controls.")] = None,
