@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def command(
-    site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file. Its [mqtt] gives the login.")],
+    site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file. Its `mqtt` table gives the login.")],
     hours: flags.Hours = None,
     report_every: Annotated[str, typer.Option(metavar="TIME", help="The time between unasked readings.")] = "10s",
     speed: Annotated[float, typer.Option(help=SPEED_HELP)] = 1.0,

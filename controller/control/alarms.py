@@ -12,6 +12,7 @@ KINDS: Mapping[str, tuple[Severity, float]] = {
     "tank_empty": ("critical", 0),
     "tank_reserve": ("critical", 0),
     "tank_full": ("warning", 0),
+    "no_storage": ("critical", 0),
     "predicted_tank_empty": ("critical", 0),
     "predicted_tank_reserve": ("warning", 0),
     "predicted_tank_full": ("warning", 0),

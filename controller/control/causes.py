@@ -38,7 +38,8 @@ def sensor_causes(state: State, now_s: float, listening_s: float) -> Iterator[Ca
         elif quality == "lost" and (memory or min(listening_s, _in_service_s(state, name, now_s)) > state.pace.slack_s):
             since = f"since {site.local_text(utc(memory.read_s))}" if memory else "yet"
             links = ", ".join(link for link in site.scheduled if name in state.layout.fills[link])
-            effect = f" Left to local control: {links}." if links else ""
+            unless = ", except for its float switch" * bool(state.monitors[name].switch_demand(now_s))
+            effect = f" Left to local control{unless}: {links}." if links else ""
             what = "a reading that cannot be trusted" if sensor.quality(now_s) == "good" else None
             what = f"has {what}" if what else f"has had no good level {since}"
             yield Cause("level_lost", name, f"Tank {name} {what}.{effect}")
@@ -57,7 +58,9 @@ def _validation_causes(state: State, name: str) -> Iterator[Cause]:
         if switch.is_active and (switch is monitor.low or state.layout.top_m[name] is not None):
             yield Cause(f"float_{switch.name}", name, f"{called} is active.")
         if memory.is_stuck:
-            yield Cause("float_faulty", name, f"{called} stays active though the level has left it, and is ignored.")
+            effect = "running" if switch is monitor.low else "off"
+            words = f"Pumphouse ignores it, but the PLC may keep the pumps {effect}: free the float now"
+            yield Cause("float_faulty", name, f"{called} stays active though the level has left it. {words}.")
         elif switch.is_silent:
             yield Cause("float_faulty", name, f"{called} is not active, though the reading is well past it.")
         if memory.error_m:
@@ -100,7 +103,21 @@ def tank_causes(state: State, guard: Guard, standing: Container[str], now_s: flo
             found.append(("tank_full", f"above its top of {state.layout.top_m[name]:.2f} m"))
         for kind, words in found:
             when = state.site.local_text(utc(now_s))
-            yield Cause(kind, name, f"Tank {name} is {words}. It stood at {sensor.level_m:.2f} m on {when}.")
+            is_doubted = name in doubted or state.monitors[name].memory.step_m
+            lead = "By a reading that is in doubt, tank" if is_doubted else "Tank"
+            stood = "read" if is_doubted else "stood at"
+            yield Cause(kind, name, f"{lead} {name} is {words}. It {stood} {sensor.level_m:.2f} m on {when}.")
+
+
+def outage_causes(state: State, now_s: float) -> Iterator[Cause]:
+    unfed, is_commanding = state.unfed_tanks(), state.orders.memory.mode == "auto"
+    for tank in sorted(state.fed_directly):
+        lead = f"Tank {tank} is out of service, and its customers have no other storage."
+        pumps = " or ".join(state.layout.fillers(tank)) or "a pump"
+        if tank in unfed:
+            yield Cause("no_storage", tank, f"{lead} They have no water until {pumps} runs.")
+        elif not is_commanding and not any(state.links[link].is_in_hand(now_s) for link in state.layout.fillers(tank)):
+            yield Cause("no_storage", tank, f"{lead} No command is sent, so keep {pumps} running by hand.")
 
 
 def link_causes(state: State, held_for_suction: Container[str], now_s: float) -> Iterator[Cause]:
@@ -144,7 +161,7 @@ def _is_interlocked(state: State, link: str, now_s: float) -> bool:
     """Whether a float switch explains its state: a PLC starts pumps on the low one, and stops them on the high one."""
     monitors = [state.monitors[tank] for tank in state.layout.fills[link]]
     switches = [(each.low if state.links[link].memory.running else each.high).memory for each in monitors]
-    return any(switch.active or now_s < switch.hold_until_s for switch in switches)
+    return any(not each.is_stuck and (each.active or now_s < each.hold_until_s) for each in switches)
 
 
 def meter_causes(
@@ -199,7 +216,8 @@ def predicted_causes(state: State, plan: PlanInForce) -> list[Cause]:
     others = [found for found in plan.plan.violations if found.limit not in (*_JUDGED_HERE, "min_pressure")]
     for found in [*low_pressures[:1], *others]:
         kind, at = f"predicted_{found.limit}", plan.start + timedelta(seconds=found.time_s)
-        if kind in KINDS and _is_notable(state, found):
+        is_isolated = found.limit.startswith("tank") and found.asset in state.isolated
+        if kind in KINDS and not is_isolated and _is_notable(state, found):
             asset = None if found in low_pressures else found.asset
             more = f", and so at {len(low_pressures) - 1} more nodes" if not asset and len(low_pressures) > 1 else ""
             causes.append(Cause(kind, asset, f"Predicted for {site.local_text(at)}: {found.message}{more}.", at))

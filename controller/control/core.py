@@ -282,6 +282,7 @@ class Core:
             self.site = self._state.site = site
             return self
         core = Core(site, now, self._dump(set(durable.PARTS)), self._state.pace.speed)
+        core._replanner.restart("a reload")
         core._changed, core._troubles, core._data = set(durable.PARTS), self._troubles, self._data
         if site.network.hydraulic_digest == self.site.network.hydraulic_digest:
             core._intake.recorder = self._intake.recorder
@@ -342,6 +343,7 @@ class Core:
         yield from (*events.values(), *self._troubles.values())
         yield from causes.sensor_causes(state, now_s, now_s - self._began_s)
         yield from causes.tank_causes(state, self._guard, self._alarms.active, now_s)
+        yield from causes.outage_causes(state, now_s)
         yield from causes.link_causes(state, self._dispatcher.held_for_suction, now_s)
         yield from causes.input_causes(self._intake.implausible, self._feeds, now_s)
         yield from causes.meter_causes(state, self._intake.metered, now_s, self._began_s)

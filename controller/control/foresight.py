@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from controller.control.guard import rivals
+from controller.control.outages import customers_without_storage
 from controller.control.state import State
-from controller.control.status import Override
+from controller.control.status import Outage, Override
 from controller.control.timing import utc
 from controller.network.conditions import DAY_S
 
@@ -23,8 +24,19 @@ def warning(state: State, new: Override, overrides: Sequence[Override], now: dat
     return "; ".join(words) or None
 
 
+def _overlap(order: Override | Outage, new: Override) -> bool:
+    return order.start < new.until and new.start < order.until
+
+
 def _link_warnings(state: State, new: Override, overrides: Sequence[Override], now_s: float) -> Iterator[str]:
     link = state.links[new.link]
+    for outage in state.orders.outages(utc(now_s)) if not new.setting else ():
+        fillers = state.layout.fillers(outage.tank)
+        stopped = {each.link for each in overrides if _overlap(each, new) and not each.setting}
+        is_last = new.link in fillers and all(k in stopped or not state.links[k].is_healthy for k in fillers)
+        together = {outage.tank, *state.isolated}
+        if _overlap(outage, new) and is_last and outage.tank in customers_without_storage(state.site, together):
+            yield f"tank {outage.tank} is out of service, so its customers have no water while {new.link} is off"
     if not new.booked:
         if new.setting and new.link in state.low_suction:
             yield f"{new.link} may run dry, as tank {state.layout.suction[new.link].tank} is below its suction limit"
@@ -39,8 +51,7 @@ def _link_warnings(state: State, new: Override, overrides: Sequence[Override], n
         if new.setting and state.flows({**shut, new.link: new.setting}).pump_lps.get(new.link, 1) <= 0:
             yield f"by the model, {new.link} can deliver nothing at present"
     for other in overrides:
-        overlaps = other.start < new.until and new.start < other.until
-        if new.setting and other.setting and overlaps and other.link in rivals(state, new.link):
+        if new.setting and other.setting and _overlap(other, new) and other.link in rivals(state, new.link):
             yield f"{new.link} may not run together with {other.link}, which is forced on too"
 
 

@@ -11,7 +11,8 @@ from controller.control.links import Wish
 from controller.control.state import State
 
 # Shares of the tank's range.
-GRACE = 0.01  # the guard acts this far below the reserve
+GRACE = 0.01  # a level this far below the reserve raises its alarm
+_AHEAD = 0.005  # the guard acts this far above the reserve, where plans keep a margin of four times as much
 _SLIP = 0.02  # a guarded level that slips this much further shows that the model is wrong, and more is needed
 _RECOVERED = 0.25  # above the reserve: without a new plan, the guard holds on until here
 _DRAINED = 0.1  # likewise below the top
@@ -89,7 +90,9 @@ class Guard:
         """The way in which the level has to move, by the worse of what it may be; 0 within the limits."""
         state = self._state
         tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.layout.top_m[name]
-        if monitor.low_m < state.lowest_m(name, now_s) - GRACE * tank.range_m:
+        margin_m = state.site.tanks[name].margin.span_m(tank)
+        ahead_m = min(0.75 * margin_m - GRACE * tank.range_m, _AHEAD * tank.range_m)  # no margin: `GRACE` below
+        if monitor.low_m < state.lowest_m(name, now_s) + ahead_m:
             return 1
         return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 
@@ -163,7 +166,7 @@ class Guard:
         for link, setting in watch.holds.items():
             if link not in wishes or wishes[link].setting != setting or wishes[link].is_waiting:
                 limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if watch.sign > 0 else None
-                passed = f"fell below its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
+                passed = f"fell to its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
                 words = f"reached its {'low' if limit else 'high'} float switch" if watch.by_switch else f"{passed} m"
                 if not watch.by_switch and state.monitors[name].margins_m[watch.sign < 0]:
                     words += ", allowing for doubt about its reading"

@@ -1,5 +1,6 @@
 """Takes readings in: to the sensors and trackers that judge them, and to the record that the estimator reads."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from datetime import timedelta
@@ -27,6 +28,8 @@ class Intake:
     def level(self, reading: Level, now_s: float) -> None:
         _require(reading.tank, "tank", self._state.sensors)
         if reading.tank in self._state.isolated:
+            if math.isfinite(reading.level_m):
+                self._state.isolated_m[reading.tank] = reading.level_m
             return
         sensor, monitor = self._state.sensors[reading.tank], self._state.monitors[reading.tank]
         # What the broker kept may be from a feed that has long been dead, so the same value is no news.

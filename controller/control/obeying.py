@@ -16,7 +16,9 @@ def obey(order: Order, state: State, feeds: Feeds, ledger: Ledger, now: datetime
     """Raises `RefusalError`, and changes nothing, for an order that cannot be carried out."""
     match order:
         case ModeOrder():
-            return state.orders.set_mode(order)
+            unfed = sorted(state.fed_directly) * (order.mode != "auto")
+            warning = "is out of service, and local control cannot feed its customers: run a pump by hand"
+            return " ".join([state.orders.set_mode(order), *(f"Warning: tank {tank} {warning}." for tank in unfed)])
         case OverrideOrder():
             return _override(order, state, now)
         case TankOrder():
@@ -46,7 +48,7 @@ def _tank_order(order: TankOrder, state: State, now: datetime) -> str:
     new = book.isolate(order, now)
     together = [old for old in book.outages(now) if old.start < new.until and new.start < old.until]
     words = [f"Accepted: {book.describe(new)}. Pumphouse moves no valve for it; its level is ignored for that time."]
-    words += [f"It overlaps with: {book.credited(old)}." for old in together if old is not new]
+    words += [f"Also for some of that time: {book.credited(old)}." for old in together if old is not new]
     if book.memory.mode != "auto":
         words.append(f"The mode is {book.memory.mode}, so no command is sent until it is auto.")
     if warning := outage_warning(state.site, state.layout, order.tank, {each.tank for each in together}):
@@ -56,6 +58,8 @@ def _tank_order(order: TankOrder, state: State, now: datetime) -> str:
 
 def _accept_reading(tank: str, state: State, now_s: float) -> str:
     sensor = state.sensors[tank]
+    if tank in state.isolated:
+        raise RefusalError(f"Tank {tank} is out of service, so its level is not used. Release it first.")
     if sensor.quality(now_s) != "good" or not sensor.memory:
         why = sensor.fault or "no recent level has arrived"
         raise RefusalError(f"Tank {tank} has no reading to accept: {why}. It is used again once it is valid and moves.")
@@ -75,6 +79,11 @@ def _withdraw_peak(order: WithdrawOrder, ledger: Ledger, now: datetime) -> str:
 
 
 def _withdraw_series(order: WithdrawOrder, feeds: Feeds) -> str:
+    cleared = " The alarm for the refusal is cleared." * (order.input in feeds.refused)
+    return _withdrawn(order, feeds) + cleared
+
+
+def _withdrawn(order: WithdrawOrder, feeds: Feeds) -> str:
     if order.input == "prices":
         if order.target:
             raise RefusalError("Prices are withdrawn all together. Leave `target` out.")

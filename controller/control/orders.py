@@ -152,12 +152,17 @@ class OrderBook:
         return Override(order.id, order.link, setting, start, until, order.operator, order.reason, booked=start > now)
 
     def with_override(self, new: Override, now: datetime) -> list[Override]:
-        """An order for now replaces its operator's last such order. Any other gives way only while the two overlap."""
-        kept = [
-            old
-            for old in self.memory.overrides
-            if new.booked or old.booked or old.link != new.link or old.operator.casefold() != new.operator.casefold()
-        ]
+        """An order for now replaces its operator's last such order, unless it would cut short an order to stop.
+
+        Any other gives way only while the two overlap. Operators may share a name, as they share a login.
+        """
+
+        def is_replaced(old: Override) -> bool:
+            is_own = old.link == new.link and old.operator.casefold() == new.operator.casefold()
+            is_longer_stop = new.setting and not old.setting and old.until > new.until
+            return is_own and not (new.booked or old.booked or is_longer_stop)
+
+        kept = [old for old in self.memory.overrides if not is_replaced(old)]
         expired = [old for old in kept if old.until <= now][-_KEPT_EXPIRED:]
         return sorted([*expired, *(old for old in kept if old.until > now), new], key=lambda each: each.start)
 
@@ -186,12 +191,16 @@ class OrderBook:
         return [outage for outage in self.memory.outages if outage.until > now]
 
     def check_tank(self, tank: str) -> None:
+        if tank in self._site.links and tank not in self._site.tanks:
+            raise RefusalError(f"{tank} is a {self._site.kind(tank)}, not a tank. Order it on, off or release.")
         if tank not in self._site.tanks:
             raise RefusalError(f"There is no tank '{tank[:80]}'. {suggestion(tank, self._site.tanks)}")
 
     def isolate(self, order: TankOrder, now: datetime) -> Outage:
         if order.until is None:
-            raise RefusalError("Say when the tank returns to service, with `until`. It can be released sooner.")
+            raise RefusalError(
+                "Say when the tank returns to service, with `until` (--for or --until). It can be released sooner."
+            )
         start, until = self._span(order, len(self.outages(now)), now)
         new = Outage(order.id, order.tank, start, until, order.operator, order.reason, booked=start > now)
         ended = [old for old in self.memory.outages if old.until <= now][-_KEPT_EXPIRED:]

@@ -32,6 +32,6 @@ def outage_warning(site: Site, layout: Layout, tank: str, isolated: Collection[s
     if not (pumps := [link for link in layout.fillers(tank) if link in site.scheduled and link in site.pumps]):
         return f"tank {tank}'s customers have no other storage, and no scheduled pump can feed them"
     return (
-        f"tank {tank}'s customers have no other storage, so {' or '.join(pumps)} will run without a break to feed "
+        f"tank {tank}'s customers have no other storage, so {' or '.join(pumps)} has to run without a break to feed "
         "them. Nothing then limits the pressure, so check it; and local level control cannot take over"
     )

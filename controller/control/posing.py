@@ -144,7 +144,7 @@ def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> fl
 def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:
     site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
     is_handed_back = request.local_links.intersection(request.layout.fillers(name))
-    if tank.range_m <= 0 or is_handed_back or _is_isolated_now(request, name):
+    if tank.range_m <= 0 or is_handed_back:
         return TankLimits(end_m=tank.min_m)
     below_m, above_m = request.margins_m.get(name, (0.0, 0.0))
     low_switch_m, high_switch_m = request.switch_bands_m.get(name, (None, None))

@@ -33,6 +33,9 @@ class Replanner:
     def want(self, reason: str) -> None:
         self._wanted = self._wanted or reason
 
+    def restart(self, reason: str) -> None:
+        self._wanted = reason
+
     def notice_changes(self, newly_guarded: list[str]) -> bool:
         """Wants a plan wherever the last one's premises no longer hold, and says whether any do not."""
         state, reasons = self._state, [f"tank {tank} passed a limit" for tank in newly_guarded]

@@ -1,5 +1,6 @@
 """What the core knows of the site at this moment, which each of its parts reads."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -37,6 +38,7 @@ class State:
     settings: dict[str, float] = field(default_factory=dict)  # of every link that moves: known, or else guessed
     isolated: frozenset[str] = frozenset()  # the tanks that are out of service
     fed_directly: frozenset[str] = frozenset()  # those of them whose customers have no other storage
+    isolated_m: dict[str, float] = field(default_factory=dict)  # their last readings, at which plans have them return
     low_suction: set[str] = field(default_factory=set)  # the pumps whose suction tank is too low
     _modelled_s: float = 0.0
     _levels_m: dict[str, float] = field(default_factory=dict)
@@ -62,12 +64,18 @@ class State:
             return (own or lost)[0] if self.fed_directly.isdisjoint(self.layout.fills[link]) else None
         return own[0] if own else None
 
+    def unfed_tanks(self) -> list[str]:
+        """The isolated tanks whose customers depend on a pump, where none is known to run."""
+        fillers = {tank: self.layout.fillers(tank) for tank in sorted(self.fed_directly)}
+        return [tank for tank, links in fillers.items() if not any(self.links[link].setting for link in links)]
+
     def look(self, now_s: float) -> None:
         """Brings the levels up to this moment."""
         outages = self.orders.memory.outages
         isolated = frozenset(outage.tank for outage in outages if outage.holds(utc(now_s)))
         is_new = isolated != self.isolated
         for name in isolated ^ self.isolated:
+            self.isolated_m[name] = self.sensors[name].level_m if self.sensors[name].memory else -math.inf
             self.monitors[name].reset()
         if is_new:
             self.isolated, self.fed_directly = isolated, frozenset(customers_without_storage(self.site, isolated))
@@ -87,6 +95,8 @@ class State:
     def level_for_model_m(self, name: str) -> float:
         """A wrong level at a tank's top or bottom would shut off flows that are really there."""
         sensor, tank = self.sensors[name], self.sensors[name].tank
+        if name in self.isolated:
+            return min(max(self.isolated_m[name], tank.min_m), tank.max_m)
         if self.quality[name] != "lost":
             return sensor.level_m
         if sensor.is_stuck or self.monitors[name].reads_wrong:

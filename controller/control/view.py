@@ -15,6 +15,7 @@ _THREATS = (
     "predicted_tank_empty",
     "predicted_tank_reserve",
     "possible_burst",
+    "no_storage",
     "float_low",
 )
 

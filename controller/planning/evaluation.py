@@ -17,6 +17,7 @@ from controller.planning.judge import Judge, Verdict
 from controller.planning.layout import Ints
 from controller.planning.losses import Losses
 from controller.planning.suction import without_dry_runs
+from controller.planning.switching import without_clashes
 
 _SUPPLY = ("hydraulics", "suction", "tank_empty", "min_pressure")
 _STOPS_TRIED = 3  # before a pump that runs dry is stopped for the rest of the horizon
@@ -112,6 +113,7 @@ class Evaluator:
 
         A pump that runs dry is stopped there, unless a tank that need not empty does: then the tank needs the mend.
         """
+        schedule = without_clashes(self.judge.problem, schedule)
         candidate = self._replayed(schedule)
         if (candidate.is_exact or self.judge.losses) and any(
             found.limit == "suction" for found in candidate.verdict.violations

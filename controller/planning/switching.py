@@ -94,6 +94,24 @@ def switching_violations(problem: Problem, schedule: Schedule) -> Iterator[Viola
             yield Violation("exclusive", "+".join(group), clashes[0][0], hours, message)
 
 
+def without_clashes(problem: Problem, schedule: Schedule) -> Schedule:
+    """The schedule as the dispatcher would run it: of exclusive links, forced ones run, or else the first to start."""
+    result = dict(schedule)
+    for group in problem.exclusive:
+        members = {name: result[name] for name in group if name in result}
+        limits = {name: problem.links[name] for name in members}
+        running = [name for name, each in limits.items() if each.history and each.history.on]
+        edges_s = {edge_s for each in limits.values() for span in each.forced for edge_s in (span.from_s, span.until_s)}
+        points: dict[str, list[tuple[int, float]]] = {name: [] for name in members}
+        for time_s in sorted(t for t in {0, *change_times_s(members), *edges_s} if 0 <= t < problem.horizon_s):
+            wanted = sorted((name for name in members if members[name].at(time_s)), key=lambda n: n not in running)
+            running = [name for name in wanted if forced_setting(limits[name], time_s)] or wanted[:1]
+            for name, moves in members.items():
+                points[name].append((time_s, moves.at(time_s) * (name in running)))
+        result |= {name: Series.of(each) for name, each in points.items()}
+    return result
+
+
 def hours_apart(one: Series, other: Series, until_s: int) -> tuple[float, int]:
     """For how long one is on while the other is off, and from when."""
     times_s = sorted(time_s for time_s in {0, *one.times_s, *other.times_s} if time_s < until_s)

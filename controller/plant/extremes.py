@@ -7,6 +7,7 @@ from controller.plant.world import World
 
 _AT_LIMIT_M = 1e-4
 _ROUNDING_M = 1e-3
+_CUT_OFF_M, _CUT_OFF = 1000, "pressure at {} is lost: it is cut off"  # EPANET gives such a node millions of metres
 _RESERVE_EVERY_S = 60
 _DRY = 0.01  # of its range: a suction tank this low is practically empty
 
@@ -79,6 +80,8 @@ class Extremes:
             "hydraulics": "EPANET could not solve {}",
         }
         return [
-            Violation(limit, asset, time_s, amount, words[limit].format(asset, amount))
+            Violation(
+                limit, asset, time_s, amount, (_CUT_OFF if amount > _CUT_OFF_M else words[limit]).format(asset, amount)
+            )
             for (limit, asset), (time_s, amount) in sorted(self._found.items(), key=lambda item: (item[1][0], item[0]))
         ]

@@ -73,7 +73,7 @@ def test_start_limits_give_way_only_half_way_to_empty():
 
 
 def test_the_guard_prefers_a_pump_with_starts_left():
-    bench = Bench(peaks(all_pumps={"max_starts": 1}), Low=1.0)
+    bench = Bench(peaks(all_pumps={"max_starts": 1}), Low=1.05)
     bench.follow(P1={0: 1, 10: 0})
     bench.run(3 * HOUR)
     assert [link for link, _ in bench.starts] == ["P1", "P2"]

@@ -154,11 +154,11 @@ def test_editing_the_files_mode_overrules_an_earlier_order(bench):
     assert bench.core.mode == "advisory"
 
 
-@pytest.mark.parametrize(("first", "second"), [("off", "on"), ("on", "off")])
-def test_a_short_order_only_suspends_another_operators_longer_one(bench, first, second):
+@pytest.mark.parametrize(("first", "second", "by"), [("off", "on", "Lee"), ("on", "off", "Lee"), ("off", "on", "Kim")])
+def test_a_short_order_only_suspends_a_longer_stop_or_another_operators_order(bench, first, second, by):
     bench.override("P2", first, 2 * HOUR, id="long", operator="Kim", reason="seal")
     bench.run(20 * MINUTE)
-    message = bench.override("P2", second, 10 * MINUTE, operator="Lee").message
+    message = bench.override("P2", second, 10 * MINUTE, operator=by).message
     assert "order long by Kim: seal" in message and "resumes at Mon 1 Mar 00:30" in message
     assert [(w.until_s, bool(w.setting)) for w in bench.problem().links["P2"].forced] == [
         (6000, first == "on"),

@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.control.inputs import ModeOrder
 from controller.control.solving import solve
 from controller.network.reader import parse_network
 from controller.site.loader import default_site
@@ -56,7 +57,9 @@ def test_customers_with_no_other_tank_get_a_pump_at_once_and_in_every_plan():
     bench = Bench(peaks(**QUICK))
     bench.follow(P1=1)
     bench.run(15 * MINUTE)
-    assert "Booster will run without a break" in bench.tank_order("High", "isolate", until=bench.now + 6 * HOUR).message
+    assert (
+        "Booster has to run without a break" in bench.tank_order("High", "isolate", until=bench.now + 6 * HOUR).message
+    )
     bench.tick()
     assert bench.command("Booster").on
     assert plan_of(bench).plan.schedule["Booster"].sample(range(0, 6 * 3600, 60)).all()
@@ -75,3 +78,32 @@ def test_a_bad_order_changes_nothing(tank, fields, words):
     bench = Bench(peaks())
     ack = bench.tank_order(tank, "isolate", **fields)
     assert not ack.accepted and words in ack.message and not bench.status.outages
+
+
+@pytest.mark.parametrize("drained", [True, False])
+def test_a_tank_has_its_limits_again_once_it_returns(drained):
+    bench = Bench(peaks(**QUICK), High=3.0)
+    bench.tank_order("High", "isolate", until=START + 2 * HOUR)
+    bench.tick()
+    bench.shown_m["High"] = 0.0 if drained else 3.0
+    trajectory = plan_of(bench).plan.trajectory
+    levels_m = dict(zip(trajectory.times_s, trajectory.levels_m["High"], strict=True))
+    later_m = [level_m for time_s, level_m in levels_m.items() if time_s >= 5 * 3600]
+    assert levels_m[0] == pytest.approx(bench.shown_m["High"], abs=0.01) and 0.8 < min(later_m) < max(later_m) < 3.9
+
+
+@pytest.mark.parametrize("cause", ["override", "mode", "trip"])
+def test_customers_with_no_tank_and_no_sure_pump_are_a_critical_alarm(cause):
+    bench = Bench(peaks())
+    bench.follow(P1=1, Booster=1)
+    bench.tank_order("High", "isolate", until=START + 6 * HOUR)
+    bench.run(15 * MINUTE)
+    assert "no_storage.High" not in bench.active and "no water" not in bench.override("P2", "off").message
+    if cause == "override":
+        assert "customers have no water" in bench.override("Booster", "off").message
+    elif cause == "mode":
+        assert "by hand" in bench.core.order(ModeOrder("m", "advisory"), bench.now).message
+    else:
+        bench.shown, bench.settings["Booster"] = {"Booster": {"available": False}}, 0.0
+    bench.run(2 * MINUTE)
+    assert (bench.active["no_storage.High"].severity, bench.status.supply) == ("critical", "at_risk")

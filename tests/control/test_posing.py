@@ -179,3 +179,12 @@ def test_the_market_beats_the_price_file_which_beats_the_bands():
     assert priced(bench).prices["P1"].points()[:4] == [(0, 0.7), (3600, 0.5), (7200, 0.1), (25200, 0.3)]
     bench.follow(P1=1)
     assert bench.faults == {"data_file"}
+
+
+def test_a_plan_predicts_a_shortage_rather_than_run_exclusive_pumps_together():
+    settings = {"control": {"time_limit": "1s"}, "demand": {"forecast_tolerance": 5}}
+    bench = Bench(peaks(**settings, exclusive=[{"pumps": ["P1", "P2"]}]))
+    bench.report()
+    bench.take(DemandForecast(START, 3600, {"total": (52.0,) * 30}))
+    limits = {found.limit for found in solve(bench.core.plan_request(bench.now)).plan.violations}
+    assert "exclusive" not in limits and "tank_reserve" in limits

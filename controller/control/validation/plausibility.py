@@ -88,7 +88,7 @@ def pump_reading_fault(rating: Rating, quantity: str, value: float) -> str | Non
     rated, unit = (rating.flow_lps, "L/s") if quantity == "flow" else (rating.power_kw, "kW")
     if not rated or -rated <= value <= _MOST_OF_RATING * rated:
         return None
-    return f"its {quantity} read {value:.4g} {unit}, where the network file gives it about {rated:.3g}"
+    return f"its {quantity} read {value:,.6g} {unit}, where the network file gives it about {rated:.3g}"
 
 
 def meter_limits_lps(site: Site) -> dict[str, float]:

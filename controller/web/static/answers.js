@@ -8,7 +8,7 @@ const FOLLOWING = {
   rules: ["critical", "On level rules, as there is no plan."],
   local: ["warning", "On local control."],
 };
-const THREATS = /tank_empty|tank_reserve|float_low|burst|min_pressure/;
+const THREATS = /tank_empty|tank_reserve|float_low|no_storage|burst|min_pressure/;
 
 export const fullness = (tank, level = tank.level_m) => (level - tank.min_m) / (tank.max_m - tank.min_m || 1);
 

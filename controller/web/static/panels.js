@@ -8,7 +8,7 @@ const quiet = (...parts) => html("p", { class: "quiet" }, parts.filter(Boolean).
 
 // The gravest alarm on the asset gives its colour. A tank and a pump may share an id.
 export function toneOf(status, kind, name) {
-  const isOwn = (alarm) => alarm.asset === name && /tank|level|float|flow_disagrees/.test(alarm.kind) === (kind === "tank");
+  const isOwn = (alarm) => alarm.asset === name && /tank|level|float|storage|flow_disagrees/.test(alarm.kind) === (kind === "tank");
   const source = kind === "tank" ? null : status.links[name]?.source;
   return status.alarms.find(isOwn)?.severity ?? { override: "override", fallback: "warning" }[source] ?? "";
 }
