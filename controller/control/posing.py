@@ -19,7 +19,8 @@ from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, S
 from controller.site.model import PowerMeter, Site
 from controller.site.windows import local_series
 
-_MOST_EXTRA = 0.4  # of the room between the reserve and the top, which uncertain demand may take
+_MOST_EXTRA = 0.4  # of the room between the reserve and the top, which uncertain demand and ride-through may take
+_MOST_RIDE_THROUGH = 0.15  # of that room, so that a small tank can still follow prices
 _LEAST_ROOM = 0.2  # of that room, which no margins may take
 
 
@@ -45,11 +46,13 @@ def pose(
     prices: Mapping[str, Series],
     estimate: Estimate | None = None,
     demands: tuple[Demand, ...] = (),
+    ride_through: bool = False,
 ) -> Problem:
-    """`demands` serve where there is no estimate."""
+    """`demands` serve where there is no estimate. `ride_through` is for plans that will be run."""
     site, control = request.site, request.site.settings.control
     links = {name: _link_limits(request, name, prices) for name in site.scheduled if name not in request.local_links}
-    extra_m = estimate.extra_reserve_m if estimate else {}
+    extra_m = dict(estimate.extra_reserve_m) if estimate else dict.fromkeys(site.tanks, 0.0)
+    extra_m = {name: level_m + ride_through * _ride_through_m(request, name) for name, level_m in extra_m.items()}
     groups = [tuple(link for link in group.pumps if link in links) for group in site.settings.exclusive]
     isolated = isolated_spans_s(request)
     pumped = [*request.layout.pumped_customers]
@@ -67,7 +70,7 @@ def pose(
             isolated=isolated,
         ),
         links=links,
-        tanks={name: _tank_limits(request, name, extra_m.get(name, 0.0)) for name in site.tanks},
+        tanks={name: _tank_limits(request, name, extra_m[name]) for name in site.tanks},
         prices=prices,
         min_pressure_m={**dict.fromkeys(pumped, 0.0), **site.min_pressure_m},
         exclusive=tuple(group for group in groups if len(group) > 1),
@@ -139,6 +142,17 @@ def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> fl
     has_prices = any(any(series.values) for series in prices.values())
     price = abs(float(prices[link].means([0, DAY_S])[0])) if has_prices else 1.0
     return price * rated_kw(site.network.pumps[link]) / 60
+
+
+def _ride_through_m(request: PlanRequest, name: str) -> float:
+    """The fall in level over `ride_through` at the mean demand, for a tank that scheduled links fill."""
+    site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
+    if not any(link in site.scheduled for link in request.layout.fillers(name)):
+        return 0.0
+    reserve_m = site.reserve_m(name, request.start)
+    volume_m3 = site.served_lps[name] / 1000 * rules.ride_through.total_seconds()
+    fall_m = tank.level_m(tank.volume_m3(reserve_m) + volume_m3) - reserve_m
+    return max(min(fall_m, _MOST_RIDE_THROUGH * (rules.highest_m(tank) - reserve_m)), 0.0)
 
 
 def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:

@@ -24,7 +24,7 @@ def solve(request: PlanRequest) -> Outcome:
             notices.append(f"Estimation failed, so the plan starts from the readings: {error!r}")
     priced = prices_for(request)
     demands = () if estimate else _given_demands(request)
-    problem = pose(request, priced.prices, estimate, demands)
+    problem = pose(request, priced.prices, estimate, demands, ride_through=True)
     effort = Effort(control.time_limit.total_seconds(), control.processes, thorough=False)
     formulation, solver = control.formulation, control.solver
     if problem.conditions.isolated and formulation != DEFAULT:

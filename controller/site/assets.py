@@ -28,6 +28,9 @@ class TankRules(Table):
         False, "Lets the tank fill, as where an altitude valve shuts its inlet. A gravity-fed tank always may."
     )
     margin: Level = setting("2%", "How far above the reserve plans stay, besides what uncertain demand adds.")
+    ride_through: Spell = setting(
+        "1h", "The control loop keeps this long a supply above the margin: time to find a fault and start a standby."
+    )
     end_level: Level | None = setting(
         None, "Each plan ends at or above this. Unset, it is the level of the cheapest repeating day.", "70%"
     )

@@ -188,3 +188,20 @@ def test_a_plan_predicts_a_shortage_rather_than_run_exclusive_pumps_together():
     bench.take(DemandForecast(START, 3600, {"total": (52.0,) * 30}))
     limits = {found.limit for found in solve(bench.core.plan_request(bench.now)).plan.violations}
     assert "exclusive" not in limits and "tank_reserve" in limits
+
+
+@pytest.mark.parametrize("has_estimator", [True, False])
+def test_plans_keep_each_tanks_own_ride_through_above_its_margin(has_estimator):
+    def floors_m(low, high):
+        tanks = {"Low": {"ride_through": low}, "High": {"ride_through": high}}
+        bench = Bench(peaks(control={"time_limit": "0.2s", "estimator": has_estimator}, tank=tanks))
+        bench.report()
+        limits = solve(bench.core.plan_request(bench.now)).problem.tanks
+        return bench.site, {name: limits[name].reserve_m.at(0) for name in tanks}
+
+    site, without = floors_m("0s", "0s")
+    low, high = site.network.tanks["Low"], site.network.tanks["High"]
+    half_hour_m = site.served_lps["Low"] * 1.8 / low.area_m2
+    assert floors_m("30m", "0s")[1] == pytest.approx({"Low": without["Low"] + half_hour_m, "High": without["High"]})
+    most_m = 0.15 * (0.97 - 0.2) * high.range_m
+    assert floors_m("0s", "20h")[1] == pytest.approx({"Low": without["Low"], "High": without["High"] + most_m})
