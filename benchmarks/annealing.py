@@ -8,12 +8,12 @@ import math
 import random
 import time
 
-from controller.planning.evaluation import Evaluator, OutOfTime
-from controller.planning.judge import Judge
-from controller.planning.kicks import kicked
-from controller.planning.layout import lay_out
-from controller.planning.runs import rungs_of, schedule_of, within_limits
-from controller.planning.seeds import own_controls
+from controller.planning.discretization import lay_out
+from controller.planning.evaluation.incumbent import Evaluator, OutOfTime
+from controller.planning.evaluation.objective import Judge
+from controller.planning.search.initial import own_controls
+from controller.planning.search.perturbation import kicked
+from controller.planning.search.rounding import rungs_of, schedule_of, within_limits
 
 HOT, COLD = 0.02, 0.0005  # of the cost
 

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 
-from controller.control.estimation.bursts import HISTORY_HOURS, Hours, review
+from controller.estimation.bursts import HISTORY_HOURS, Hours, review
 
 DAY = [0.5, 0.4, 0.4, 0.4, 0.5, 0.8, 1.3, 1.6, 1.5, 1.3, 1.2, 1.1, 1.1, 1.1, 1, 1, 1.1, 1.3, 1.4, 1.3, 1.2, 1, 0.8, 0.7]
 MEAN_LPS, NOISE, TRIALS, WAIT_HOURS = 20.0, 0.1, 60, 24

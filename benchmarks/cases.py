@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from controller.planning.posing import Flags
+from controller.planning.from_inp import Flags
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from forecast.calendars import public_holidays
-from forecast.districts import forecast_table
-from forecast.options import ReadOptions
-from forecast.table import read_table
+from forecast.demand.batch import forecast_table
+from forecast.holidays import public_holidays
+from forecast.readers.options import ReadOptions
+from forecast.readers.table import read_table
 
 ZONE = ZoneInfo("Europe/Rome")
 CONTEST = [date(2022, 7, 25), date(2022, 10, 31), date(2023, 1, 16), date(2023, 3, 6)]

@@ -10,8 +10,8 @@ import sys
 
 import numpy as np
 
-from controller.control.validation.balance import Expectation, Terms
 from controller.control.validation.drift import DriftMemory, DriftTest
+from controller.control.validation.water_balance import Expectation, Terms
 
 RANGE_M, STORED_HOURS, STEP_S = 4.0, 12, 900
 MODEL_DAYS, RUN_DAYS, ONSET_DAY = 28, 14, 6

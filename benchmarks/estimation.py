@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from controller.network.conditions import Clock, Conditions
-from controller.network.reader import read_network
+from controller.network.inp.reader import read_network
 from controller.network.series import Series
-from controller.network.simulator import Simulator
+from controller.network.toolkit.extended_period import Simulator
 from tests.support.recorded_town import Run, at, noisy, wandering
 
 HOURS, AHEAD_HOURS = 7 * 24, 6

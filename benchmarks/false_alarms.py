@@ -10,9 +10,9 @@ from pathlib import Path
 
 from controller.errors import InputError
 from controller.network.conditions import DAY_S
-from controller.plant.reality import Reality
-from controller.plant.trial import run_controlled
-from controller.plant.world import World
+from controller.simulation.disturbances import Reality
+from controller.simulation.experiment import run_controlled
+from controller.simulation.scenario import World
 from controller.site.loader import adjusted, load_target
 from tests.support.fault_runs import QUICK, START, hilltown
 

@@ -18,7 +18,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.plant.town import SITE_FILE
+from controller.simulation.demo.files import SITE_FILE
 from tests.support.fault_runs import broken, emptied, fault_run, plain_site
 
 DEMO_TOWN = "hilltown"

@@ -22,11 +22,11 @@ import numpy as np
 
 from benchmarks.annealing import anneal
 from benchmarks.cases import CASES, Case
-from controller.network.reader import read_network
-from controller.network.simulator import Simulator
+from controller.network.inp.reader import read_network
+from controller.network.toolkit.extended_period import Simulator
+from controller.planning.from_inp import Flags, file_problem
 from controller.planning.plan import Effort
 from controller.planning.planner import plan
-from controller.planning.posing import Flags, file_problem
 
 CORES = 2
 STAGES = ("", "beam", "milp", "rounding", "kicks", "polish")

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from forecast.errors import DataError
-from forecast.layout import words
-from forecast.options import ReadOptions
-from forecast.table import Heading, read_table
+from forecast.readers.options import ReadOptions
+from forecast.readers.table import Heading, read_table
+from forecast.readers.table_detection import words
 
 PriceRow = tuple[datetime, datetime, float]
 _PER_ENERGY = re.compile(

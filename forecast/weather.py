@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from forecast.errors import DataError
-from forecast.options import ReadOptions
-from forecast.table import Table, read_table
+from forecast.readers.options import ReadOptions
+from forecast.readers.table import Table, read_table
 
 _TEMPERATURE = re.compile(r"temp|°|\bt2m\b|\btair\b", re.IGNORECASE)
 _RAIN = re.compile(r"rain|precip|prcp|regen|niederschlag|pluie|lluvia|pioggia|chuva|neerslag", re.IGNORECASE)

@@ -1,5 +1,7 @@
 """What is kept about a site. Each field is a column of the same name."""
 
+import gzip
+import json
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -90,3 +92,11 @@ class StateRecord:
 
 Timed = ReadingRecord | CommandRecord | OrderRecord | AlarmRecord | PlanRecord
 Record = Timed | NetworkRecord | StateRecord
+
+
+def pack(value: Any) -> bytes:
+    return gzip.compress(json.dumps(value, separators=(",", ":")).encode(), compresslevel=5, mtime=0)
+
+
+def unpack(packed: bytes) -> Any:
+    return json.loads(gzip.decompress(packed))

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.plant.town import NETWORK_FILE
-from controller.service.embedded_broker import free_port
+from controller.mqtt.embedded_broker import free_port
+from controller.simulation.demo.files import NETWORK_FILE
 from tests.support.waiting import wait_for
 
 ROOT = Path(__file__).parents[1]

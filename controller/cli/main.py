@@ -57,7 +57,7 @@ def main() -> None:
     app.callback()(_options)
     # Importing every command takes seconds, so load only the one asked for.
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
-        app.command(name)(importlib.import_module(f"controller.cli.{name}").command)
+        app.command(name)(importlib.import_module(f"controller.cli.commands.{name}").command)
     try:
         app(prog_name="pumphouse")
     except (InputError, DataError, StorageError) as error:

@@ -5,27 +5,29 @@ from datetime import datetime
 from statistics import fmean
 from typing import Any
 
-from controller.control import causes, constraints, durable, inputs, view
-from controller.control.alarms import AlarmBook, Cause
+from controller.control import checkpoint, inputs, status_builder
+from controller.control.alarms import conditions
+from controller.control.alarms.registry import AlarmBook, Cause
 from controller.control.cross_checks import CrossChecks
-from controller.control.dispatch import Dispatcher
-from controller.control.feeds import Feeds
-from controller.control.guard import Guard
-from controller.control.intake import Intake
-from controller.control.leases import Leases
-from controller.control.ledger import Ledger
-from controller.control.obeying import obey
+from controller.control.dispatch.guard import Guard
+from controller.control.dispatch.leases import Leases
+from controller.control.dispatch.precedence import Dispatcher
+from controller.control.ingest import Intake
+from controller.control.measurements.external_forecasts import Feeds
+from controller.control.measurements.totalizers import Ledger
+from controller.control.order_execution import obey
 from controller.control.orders import RefusalError, Start
 from controller.control.outputs import Ack, Tick
-from controller.control.replanning import Replanner
-from controller.control.request import Outcome, PlanInForce, PlanRequest
+from controller.control.replan import request_builder
+from controller.control.replan.trigger import Replanner
 from controller.control.state import restored_state
 from controller.control.status import Rung, Status
-from controller.control.timing import Pace, spoken, utc, whole_minute_s
+from controller.mpc.request import Outcome, PlanInForce, PlanRequest
 from controller.site.comparison import is_same_for_control
-from controller.site.files import SiteData
+from controller.site.data_files import SiteData
 from controller.site.model import MAIN_METER, Site
-from controller.site.settings import Mode
+from controller.site.settings.root import Mode
+from controller.timing import Pace, spoken, utc, whole_minute_s
 
 Input = (
     inputs.Level
@@ -54,8 +56,8 @@ class Core:
         start: Start = "alone",
     ) -> None:
         now_s = now.timestamp()
-        parts, unreadable = durable.restore(saved or {})
-        field: durable.FieldMemory = parts.get("field") or durable.FieldMemory(now_s)
+        parts, unreadable = checkpoint.restore(saved or {})
+        field: checkpoint.FieldMemory = parts.get("field") or checkpoint.FieldMemory(now_s)
         self._feeds: Feeds = parts.get("feeds") or Feeds()
         self._changed = {"orders", "field"}
         if self._feeds.screen_stored(site, now_s):
@@ -70,7 +72,7 @@ class Core:
         self._replanner, self._alarms = Replanner(state, now_s), AlarmBook(field.alarms, now_s)
         self._learnt: Mapping[str, Any] = parts.get("learnt") or {}
         self._data = SiteData()
-        self._predicted = causes.predicted_causes(state, state.plan) if state.plan else []
+        self._predicted = conditions.predicted_causes(state, state.plan) if state.plan else []
         self._troubles: dict[str, Cause] = {}
         self._events: dict[str, Cause] = {}  # causes that last for one tick
         self._reasons: dict[str, str] = {}
@@ -189,7 +191,7 @@ class Core:
         self._catch_up(now_s)
         self._guard.plan_requested()
         start_s, ready_s = whole_minute_s(now_s), now_s + self._replanner.latency_s
-        previous, previous_until_s = constraints.rest_of_plan(state, start_s, now_s)
+        previous, previous_until_s = request_builder.rest_of_plan(state, start_s, now_s)
         self._asked_levels_m = {name: state.sensors[name].steady_m for name in state.known_tanks()}
         monitors = state.monitors.items()
         self._asked_retracted = {name: utc(since_s) for name, each in monitors if (since_s := each.memory.retracted_s)}
@@ -203,12 +205,12 @@ class Core:
             data=self._data,
             trigger=self._replanner.asked(now_s),
             levels_m={name: state.level_for_model_m(name) for name in site.tanks},
-            trusted_m=constraints.trusted_levels(state, now_s),
+            trusted_m=request_builder.trusted_levels(state, now_s),
             lost_tanks=frozenset(name for name, quality in state.quality.items() if quality == "lost"),
-            local_links=constraints.handed_back(state),
+            local_links=request_builder.handed_back(state),
             link_open={name: setting > 0 for name, setting in state.settings.items()},
-            histories={name: constraints.history(state.links[name], start_s, now_s) for name in site.scheduled},
-            forced={name: constraints.forced(state, name, start_s, now_s, ready_s) for name in site.scheduled},
+            histories={name: request_builder.history(state.links[name], start_s, now_s) for name in site.scheduled},
+            forced={name: request_builder.forced(state, name, start_s, now_s, ready_s) for name in site.scheduled},
             previous=previous,
             previous_until_s=previous_until_s,
             market_prices=tuple(self._feeds.prices),
@@ -219,7 +221,7 @@ class Core:
             learnt=self._learnt,
             margins_m={name: state.monitors[name].margins_m for name in state.known_tanks()},
             switch_bands_m={name: each.switch_band_m for name, each in monitors},
-            outages=constraints.outages(state),
+            outages=request_builder.outages(state),
             retracted=self._asked_retracted,
             steps={name: tuple(map(utc, each.steps_s)) for name, each in monitors if each.steps_s},
         )
@@ -243,7 +245,7 @@ class Core:
             return
         state.plan = PlanInForce.of(plan_id, outcome, utc(now_s), self._asked_levels_m)
         state.twin.learn(state.plan.own_conditions)
-        self._predicted = causes.predicted_causes(state, state.plan)
+        self._predicted = conditions.predicted_causes(state, state.plan)
         self._replanner.succeeded(now_s)
         self._guard.plan_adopted()
         self._changed.add("plan")
@@ -258,12 +260,16 @@ class Core:
             currency=site.settings.currency,
             mode=self.mode,
             rung=self._rung(now_s),
-            supply=view.supply(state, alarms),
+            supply=status_builder.supply(state, alarms),
             solving=self._replanner.solving,
-            plan=view.plan_status(state, now_s),
-            tanks={name: view.tank_status(state, name, now_s) for name in site.tanks},
-            links={name: view.link_status(state, self._ledger, name, self._reasons, now_s) for name in site.links},
-            flow_meters={name: view.meter_status(state, name, metered.get(name), now_s) for name in site.flow_meters},
+            plan=status_builder.plan_status(state, now_s),
+            tanks={name: status_builder.tank_status(state, name, now_s) for name in site.tanks},
+            links={
+                name: status_builder.link_status(state, self._ledger, name, self._reasons, now_s) for name in site.links
+            },
+            flow_meters={
+                name: status_builder.meter_status(state, name, metered.get(name), now_s) for name in site.flow_meters
+            },
             overrides=tuple(state.orders.pending(now)),
             alarms=alarms,
             peak_kw=self._ledger.peak_kw(now_s),
@@ -281,9 +287,9 @@ class Core:
         if is_same_for_control(site, self.site):
             self.site = self._state.site = site
             return self
-        core = Core(site, now, self._dump(set(durable.PARTS)), self._state.pace.speed)
+        core = Core(site, now, self._dump(set(checkpoint.PARTS)), self._state.pace.speed)
         core._replanner.restart("a reload")
-        core._changed, core._troubles, core._data = set(durable.PARTS), self._troubles, self._data
+        core._changed, core._troubles, core._data = set(checkpoint.PARTS), self._troubles, self._data
         if site.network.hydraulic_digest == self.site.network.hydraulic_digest:
             core._intake.recorder = self._intake.recorder
             core._guard.watches = self._guard.watches
@@ -294,7 +300,7 @@ class Core:
 
     def _dump(self, parts: set[str]) -> dict[str, Any]:
         state = self._state
-        field = durable.FieldMemory(
+        field = checkpoint.FieldMemory(
             time_s=self._last_s,
             seq=self._leases.seq,
             sensors={name: sensor.memory for name, sensor in state.sensors.items()},
@@ -304,7 +310,7 @@ class Core:
         )
         values = {"orders": state.orders.memory, "field": field, "plan": state.plan, "feeds": self._feeds}
         values["validation"] = {name: monitor.memory for name, monitor in state.monitors.items()}
-        return {part: durable.dump(part, values.get(part, dict(self._learnt))) for part in sorted(parts)}
+        return {part: checkpoint.dump(part, values.get(part, dict(self._learnt))) for part in sorted(parts)}
 
     def _catch_up(self, now_s: float) -> None:
         state = self._state
@@ -341,18 +347,18 @@ class Core:
     def _causes(self, now_s: float) -> Iterator[Cause]:
         state, events, self._events = self._state, self._events, {}
         yield from (*events.values(), *self._troubles.values())
-        yield from causes.sensor_causes(state, now_s, now_s - self._began_s)
-        yield from causes.tank_causes(state, self._guard, self._alarms.active, now_s)
-        yield from causes.outage_causes(state, now_s)
-        yield from causes.link_causes(state, self._dispatcher.held_for_suction, now_s)
-        yield from causes.input_causes(self._intake.implausible, self._feeds, now_s)
-        yield from causes.meter_causes(state, self._intake.metered, now_s, self._began_s)
-        yield from causes.planning_causes(state, self._replanner.failure, self._rung(now_s), self._data, now_s)
+        yield from conditions.sensor_causes(state, now_s, now_s - self._began_s)
+        yield from conditions.tank_causes(state, self._guard, self._alarms.active, now_s)
+        yield from conditions.outage_causes(state, now_s)
+        yield from conditions.link_causes(state, self._dispatcher.held_for_suction, now_s)
+        yield from conditions.input_causes(self._intake.implausible, self._feeds, now_s)
+        yield from conditions.meter_causes(state, self._intake.metered, now_s, self._began_s)
+        yield from conditions.planning_causes(state, self._replanner.failure, self._rung(now_s), self._data, now_s)
         if state.current_plan(now_s):
-            yield from (cause for cause in self._predicted if not causes.is_moot(state, cause, now_s))
+            yield from (cause for cause in self._predicted if not conditions.is_moot(state, cause, now_s))
 
     def _rung(self, now_s: float) -> Rung:
-        return view.rung(self._state, bool(self._replanner.failure), self._dispatcher.on_rules, now_s)
+        return status_builder.rung(self._state, bool(self._replanner.failure), self._dispatcher.on_rules, now_s)
 
     def _next_s(self, now_s: float) -> float:
         state, plan = self._state, self._state.current_plan(now_s)

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from controller.control.layout import EMPTY
-from controller.control.links import LinkTracker
+from controller.control.measurements.link_tracking import LinkTracker
 from controller.control.state import State
-from controller.control.validation.response import LONGEST_S, ResponseTest
+from controller.control.validation.pump_response import LONGEST_S, ResponseTest
+from controller.site.influence import EMPTY
 
 _LEAST_TIMING_S = 60.0  # how well the time of a start or a stop is ever known
 _JUST_SWITCHED_S = 120.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from controller.site.settings import Mode
+from controller.site.settings.root import Mode
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Literal
 from controller.control.inputs import ModeOrder, Order, OverrideOrder, TankOrder
 from controller.control.outputs import Ack
 from controller.control.status import Outage, Override
-from controller.control.timing import Pace, spoken
 from controller.site.model import Site
-from controller.site.settings import Mode
-from controller.site.values import suggestion
+from controller.site.settings.root import Mode
+from controller.site.settings.types import suggestion
+from controller.timing import Pace, spoken
 
 MOST_OVERRIDES = 200
 MOST_IDS = 1000

@@ -4,18 +4,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from controller.control.layout import Layout, lowest_m, survey
-from controller.control.links import LinkMemory, LinkTracker
+from controller.control.measurements.level_filter import LevelSensor, SensorMemory
+from controller.control.measurements.link_tracking import LinkMemory, LinkTracker
 from controller.control.orders import OrderBook, OrderMemory, Start
-from controller.control.outages import customers_without_storage
-from controller.control.request import PlanInForce
-from controller.control.sensors import LevelSensor, SensorMemory
+from controller.control.snapshot_model import Flows, Twin
 from controller.control.status import Quality
-from controller.control.timing import Pace, utc
-from controller.control.twin import Flows, Twin
-from controller.control.validation.balance import WaterBalance
-from controller.control.validation.tank import TankMemory, TankMonitor
+from controller.control.validation.tank_monitor import TankMemory, TankMonitor
+from controller.control.validation.water_balance import WaterBalance
+from controller.mpc.request import PlanInForce
+from controller.site.influence import Layout, lowest_m, survey
 from controller.site.model import Site
+from controller.site.outages import customers_without_storage
+from controller.timing import Pace, utc
 
 _MODEL_STEP_S = 30
 _CLEARANCE = 0.1  # of the range of a tank whose level is lost

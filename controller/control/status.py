@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal
 
 from controller.control.outputs import Alarm, Source
-from controller.site.settings import Mode
+from controller.site.settings.root import Mode
 
 # "estimated": the sensor is stale or faulty, and the model stands in. "lost": for too long, or it was never heard.
 Quality = Literal["good", "estimated", "lost"]

@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, Series
-from controller.network.simulator import Simulator
-from controller.network.survey import Survey
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.full_state import Survey
 from controller.planning.problem import Problem
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.network.model import Link, Network, Tank
-from controller.network.preparation import ruled_links
-from controller.planning.layout import step_edges_s
+from controller.network.toolkit.setup import ruled_links
+from controller.planning.discretization import step_edges_s
 from controller.planning.problem import Problem
 
 MOST_LINK_STEPS = 20_000  # far beyond what branch and bound solves; building more would only waste the time limit

@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 from controller.errors import InputError
-from controller.formulations.table import Formulation
+from controller.formulations.catalogue import Formulation
 
 Status = Literal["gap reached", "time limit", "no schedule in time", "infeasible"]
 _DRIVERS = {"scip": "scip_direct"}  # Pyomo's own "scip" wants an executable, which the extra does not bring

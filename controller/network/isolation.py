@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import Conditions
-from controller.network.preparation import free_id
-from controller.network.project import Project
+from controller.network.toolkit.project import Project
+from controller.network.toolkit.setup import free_id
 
 _LENGTH_M, _DIAMETER_MM = 0.1, 1500.0  # too short and wide to lose any head
 _SMOOTH = {"H-W": 140.0, "D-W": 0.01, "C-M": 0.01}

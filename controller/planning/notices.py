@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from controller.network.model import Network
 from controller.network.schedule import Schedule
-from controller.network.simulator import Simulator
+from controller.network.toolkit.extended_period import Simulator
 from controller.planning.problem import Problem
 
 _PRESSURE_CHECK_S = 1.5

@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from controller.planning.evaluation import Candidate, Evaluator, OutOfTime
-from controller.planning.judge import Judge
-from controller.planning.layout import lay_out
+from controller.planning.discretization import lay_out
+from controller.planning.evaluation.incumbent import Candidate, Evaluator, OutOfTime
+from controller.planning.evaluation.objective import Judge
+from controller.planning.evaluation.verify import plan_from_replay, verify
 from controller.planning.plan import Effort, Plan, Progress
 from controller.planning.problem import Problem
-from controller.planning.search import Search
-from controller.planning.targets import with_end_targets
-from controller.planning.team import Team
-from controller.planning.verify import plan_from_replay, verify
+from controller.planning.search.local_search import Search
+from controller.planning.search.parallel import Team
+from controller.planning.terminal_levels import with_end_targets
 
 _DEFAULT_EFFORT = Effort()
 _OVERTIME_S = 2.0

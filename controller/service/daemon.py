@@ -11,19 +11,19 @@ from typing import Self
 from controller.control.inputs import Trouble
 from controller.control.orders import Start
 from controller.errors import InputError
-from controller.service.access import broker_of, store_of
-from controller.service.clock import SiteClock
-from controller.service.duty import Duty
-from controller.service.election import STANDBY, Election
-from controller.service.hosting import DaemonHost
-from controller.service.mqtt import Broker
-from controller.service.topics import Topics
+from controller.monitoring.daemon_view import Costs
+from controller.mqtt.connection import Broker
+from controller.mqtt.credentials import broker_of, store_of
+from controller.mqtt.topics import Topics
+from controller.service.control_loop import Duty
+from controller.service.leader_election import STANDBY, Election
+from controller.service.web_adapter import DaemonHost
 from controller.site.loader import load_site
 from controller.site.model import Site
-from controller.web.host import Costs
+from controller.timing import SiteClock
 from controller.web.server import serve
 from storage.errors import StorageError, UnavailableError
-from storage.seat import sole_use
+from storage.leader_lock import sole_use
 from storage.writer import Writer
 
 log = logging.getLogger(__name__)

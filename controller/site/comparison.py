@@ -1,8 +1,8 @@
 """Tells whether a reloaded site differs from the old one in anything that control depends on."""
 
 from controller.site.model import Site
-from controller.site.telemetry import CommandRoute, Signal
-from controller.site.values import Table
+from controller.site.settings.signal_mapping import CommandRoute, Signal
+from controller.site.settings.types import Table
 
 _NOT_FOR_CONTROL = {"network", "currency", "mqtt", "storage", "web", "all_tanks", "tank", "all_pumps", "pump", "valve"}
 

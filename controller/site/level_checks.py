@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from controller.network.model import Tank
-from controller.network.zones import districts, tanks_drawn_by
-from controller.site.lines import Fault, Place, quoted_key
+from controller.network.topology import districts, tanks_drawn_by
 from controller.site.model import Site
+from controller.site.settings.types import Depth, HoursOfSupply
 from controller.site.supply import hours_text, supply_hours
-from controller.site.values import Depth, HoursOfSupply
+from controller.site.toml_positions import Fault, Place, quoted_key
 
 _ROUNDING = 1e-9
 _UNITS = 'a bare number is metres, and a share is written "25%".'

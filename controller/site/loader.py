@@ -9,15 +9,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from controller.errors import InputError
-from controller.network import source
+from controller.network.inp import decoding
+from controller.network.inp.reader import read_network
 from controller.network.model import Network
-from controller.network.reader import read_network
-from controller.site.checks import faults
-from controller.site.lines import Fault, Place, key_lines, line_of, place_text
 from controller.site.model import Site
-from controller.site.schema import all_keys, keys_at
-from controller.site.settings import Settings
-from controller.site.values import nearest, suggestion
+from controller.site.settings.introspection import all_keys, keys_at
+from controller.site.settings.root import Settings
+from controller.site.settings.types import nearest, suggestion
+from controller.site.toml_positions import Fault, Place, key_lines, line_of, place_text
+from controller.site.validation import faults
 
 MAX_FILE_BYTES = 2**20
 _MOST_DOTS = 500
@@ -55,7 +55,7 @@ def load_site(path: str | Path) -> Site:
             f"{path} is over {MAX_FILE_BYTES // 2**20} MiB, which no site file needs. Is it the right file?"
         )
     try:
-        text, notices = source.decode(data, str(path))
+        text, notices = decoding.decode(data, str(path))
     except InputError:
         raise InputError(f"{path} is not a text file. Save the site file as UTF-8 text.") from None
     tables = _parse(text, path)

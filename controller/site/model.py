@@ -9,14 +9,14 @@ from typing import Literal, TypeVar, get_args
 from zoneinfo import ZoneInfo
 
 from controller.network.model import Network
-from controller.network.zones import demand_zones
-from controller.site.assets import LinkRules, PumpSettings, ReserveWindow, TankSettings, ValveSettings
-from controller.site.settings import Settings
+from controller.network.topology import demand_zones
+from controller.site.settings.assets import LinkRules, PumpSettings, ReserveWindow, TankSettings, ValveSettings
+from controller.site.settings.root import Settings
+from controller.site.settings.signal_mapping import CommandRoute, MappedSignal, Quantity, Signal, conversion
+from controller.site.settings.tariffs import TariffSettings
+from controller.site.settings.types import HoursOfSupply, Table
 from controller.site.supply import served_demand_lps
-from controller.site.tariffs import TariffSettings
-from controller.site.telemetry import CommandRoute, MappedSignal, Quantity, Signal, conversion
-from controller.site.values import HoursOfSupply, Table
-from forecast.calendars import Holidays
+from forecast.holidays import Holidays
 
 TOTAL = "total"  # the name of all customers together
 MAIN_METER = "tariff"  # the power meter of the pumps that no other names

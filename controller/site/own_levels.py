@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.network.conditions import DAY_S, Clock, Conditions
 from controller.network.model import Network, Tank
-from controller.network.simulator import Simulator, Trace
-from controller.network.zones import tanks_drawn_by, tanks_fed_by
+from controller.network.toolkit.extended_period import Simulator, Trace
+from controller.network.topology import tanks_drawn_by, tanks_fed_by
 
 _RUN_S = 7 * DAY_S
 _TIME_LIMIT_S = 5

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from controller.site.lines import quoted_key
 from controller.site.model import Site
 from controller.site.own_levels import own_lowest_m
 from controller.site.supply import hours_text, supply_hours
+from controller.site.toml_positions import quoted_key
 
 # A reserve is much less when it is under this share of what the file's controls keep, and short by this many hours.
 _MUCH_LESS, _LEAST_SHORTFALL_HOURS = 0.75, 0.5

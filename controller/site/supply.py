@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from statistics import fmean
 
 from controller.network.model import Junction, Network, Tank
-from controller.network.preparation import ruled_links
+from controller.network.toolkit.setup import ruled_links
 
 _M3H_PER_LPS = 3.6
 _LEAST_LPS = 1e-3  # any less counts as no demand

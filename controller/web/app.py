@@ -17,13 +17,13 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from controller.control.status import Status
-from controller.web.access import Fence, Gate, is_loopback
-from controller.web.atlas import atlas
-from controller.web.host import Host, Snapshot
-from controller.web.live import live_scene
+from controller.monitoring.daemon_view import Host, Snapshot
+from controller.monitoring.monitor import Watcher
+from controller.web.auth import Fence, Gate, is_loopback
+from controller.web.charts.live import live_scene
+from controller.web.charts.network_map import atlas
+from controller.web.charts.reasons import plan_reasons
 from controller.web.metrics import Metrics
-from controller.web.reasons import plan_reasons
-from controller.web.watcher import Watcher
 
 STATIC = Path(__file__).with_name("static")
 MAX_ORDER_BYTES = 16 * 2**10

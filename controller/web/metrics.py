@@ -9,8 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from controller.control.outputs import Severity, Source
 from controller.control.status import Rung, Status
-from controller.site.settings import Mode
-from controller.web.host import Costs, Snapshot
+from controller.monitoring.daemon_view import Costs, Snapshot
+from controller.site.settings.root import Mode
 
 Value = float | None  # None leaves the sample out
 

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import uvicorn
 
 from controller.errors import InputError
+from controller.monitoring.daemon_view import Costs, Host
+from controller.monitoring.monitor import Watcher
 from controller.web.app import create_app
-from controller.web.host import Costs, Host
-from controller.web.watcher import Watcher
 
 _STOP_WITHIN_S = 2
 

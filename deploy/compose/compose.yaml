@@ -14,7 +14,7 @@ x-pumphouse: &pumphouse
   volumes:
     - ./site.toml:/site/site.toml:ro
     - ./plant.toml:/site/plant.toml:ro
-    - ../../controller/plant/hilltown.inp:/site/hilltown.inp:ro
+    - ../../controller/simulation/demo/hilltown.inp:/site/hilltown.inp:ro
 
 services:
   mosquitto:

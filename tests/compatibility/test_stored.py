@@ -10,17 +10,16 @@ from pathlib import Path
 import pytest
 from pydantic import TypeAdapter
 
-from controller.control import durable
+from controller.control import checkpoint
 from controller.control.core import Core
-from controller.control.estimation.layout import lay_out
-from controller.control.estimation.memory import recall, store
-from controller.planning.codec import plan_to_json, problem_to_json
-from controller.planning.verify import verify
-from controller.service.archive import stored_plan
-from controller.web.shadow import Account
+from controller.estimation.memory import recall, store
+from controller.estimation.zones import lay_out
+from controller.monitoring.savings import Account
+from controller.planning.evaluation.verify import verify
+from controller.planning.serialization import plan_to_json, problem_to_json
+from controller.service.records.plans import stored_plan
 from storage.database import Database
-from storage.documents import unpack
-from storage.records import PlanRecord
+from storage.records import PlanRecord, unpack
 from storage.spool import Spool
 from storage.store import Store
 from storage.tables import TABLE_OF
@@ -95,10 +94,10 @@ def test_every_row_of_both_files_is_read_with_its_values(old, kind):
 def test_every_value_of_the_controllers_state_is_restored(old):
     saved = old[0].states()
     assert saved == {row["key"]: json.loads(row["data"]) for row in old[1]["states"]}, "the spool's are the newer"
-    parts, unreadable = durable.restore(saved)
+    parts, unreadable = checkpoint.restore(saved)
     assert not unreadable and saved.keys() == {"field", "orders", "plan", "feeds", "learnt", "saving"}
     for part in saved.keys() - {"saving"}:
-        paths = lost(saved[part]["value"], as_json(durable.dump(part, parts[part])["value"]))
+        paths = lost(saved[part]["value"], as_json(checkpoint.dump(part, parts[part])["value"]))
         assert [path for path in paths if path[-1] not in CONVERTED] == []
 
 
@@ -143,7 +142,7 @@ def test_evidence_against_a_level_is_converted(old):
         field["alarms"][0] | {"key": "level_disagrees.High", "kind": "level_disagrees", "asset": "High"}
     )
     now = datetime.fromtimestamp(field["time_s"], UTC)
-    (run,) = durable.restore(saved)[0]["field"].sensors["High"].flat_runs
+    (run,) = checkpoint.restore(saved)[0]["field"].sensors["High"].flat_runs
     assert (run.since_s, run.reading_m + run.net_m) == pytest.approx((high["changed_s"], high["unfrozen_m"]))
     raised = {alarm.key: alarm for alarm in Core(SITE, now, saved).tick(now).alarms if alarm.active}
     assert "1.40 m higher" in raised["level_stepped.High"].message and "level_stepped.Low" not in raised

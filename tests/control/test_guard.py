@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.control.alarms import KINDS
+from controller.control.alarms.registry import KINDS
 from controller.planning.plan import Violation
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks

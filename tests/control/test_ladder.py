@@ -10,9 +10,9 @@ import pytest
 
 from controller.control.core import Core
 from controller.control.inputs import CycleDue, Level, LinkState, Trouble
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.planning.plan import Violation
-from controller.site.files import SiteData
+from controller.site.data_files import SiteData
 from controller.site.loader import default_site
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import TEXT, peaks

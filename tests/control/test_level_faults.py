@@ -7,7 +7,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from controller.control.inputs import Level, MeteredFlow, Switches
-from controller.control.solving import solve
+from controller.mpc.step import solve
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
 

@@ -3,8 +3,8 @@
 import pytest
 
 from controller.control.inputs import ModeOrder
-from controller.control.solving import solve
-from controller.network.reader import parse_network
+from controller.mpc.step import solve
+from controller.network.inp.reader import parse_network
 from controller.site.loader import default_site
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import TEXT, peaks

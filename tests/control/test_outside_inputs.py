@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.inputs import DemandForecast, LinkState, MeteredFlow, Prices
-from controller.control.solving import solve
+from controller.mpc.step import solve
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import NETWORK, peaks
 

@@ -7,15 +7,15 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from controller.control.inputs import CycleDue, DemandForecast, Level, LinkState, Prices
-from controller.control.ledger import billing_period
-from controller.control.posing import offline_problem, prices_for
-from controller.control.pricing import site_prices
-from controller.control.solving import solve
+from controller.control.measurements.totalizers import billing_period
 from controller.errors import InputError
-from controller.network.reader import parse_network
-from controller.site.files import SiteData
+from controller.mpc.prices import site_prices
+from controller.mpc.problem_builder import offline_problem, prices_for
+from controller.mpc.step import solve
+from controller.network.inp.reader import parse_network
+from controller.site.data_files import SiteData
 from controller.site.loader import default_site
-from controller.site.tariffs import TariffSettings
+from controller.site.settings.tariffs import TariffSettings
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import TEXT, peaks
 

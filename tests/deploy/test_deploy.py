@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from controller.plant.town import NETWORK_FILE
-from controller.service.mqtt import Broker
+from controller.mqtt.connection import Broker
+from controller.simulation.demo.files import NETWORK_FILE
 from controller.site.loader import load_site
 from tests.support.daemons import pumphouse
 from tests.support.listener import Listener

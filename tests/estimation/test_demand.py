@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from controller.control.estimation.estimate import GivenForecast, Request
-from controller.control.estimation.estimator import estimate
-from controller.control.estimation.fitted import fit
-from controller.control.estimation.memory import ZoneMemory
-from controller.control.estimation.recorder import Log
+from controller.estimation.demand.fitted_model import fit
+from controller.estimation.estimator import estimate
+from controller.estimation.interface import GivenForecast, Request
+from controller.estimation.measurement_log import Log
+from controller.estimation.memory import ZoneMemory
 from controller.network.conditions import Clock
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import START, TOWN, TOWN_TEXT, Run, at, wandering
 
 ALL = ("Town", "Ridge")

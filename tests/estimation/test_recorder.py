@@ -1,7 +1,7 @@
 import math
 from datetime import timedelta
 
-from controller.control.estimation.recorder import Recorder
+from controller.estimation.measurement_log import Recorder
 from tests.support.recorded_town import START, at
 
 

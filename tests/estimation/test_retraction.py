@@ -2,9 +2,9 @@
 
 import pytest
 
-from controller.control.estimation.affected import affected_by
-from controller.control.estimation.layout import lay_out
-from controller.network.reader import parse_network
+from controller.estimation.affected import affected_by
+from controller.estimation.zones import lay_out
+from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import TOWN_TEXT, Run, at, noisy
 
 

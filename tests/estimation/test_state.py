@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller.control.estimation.estimate import Request
-from controller.control.estimation.estimator import estimate
-from controller.control.estimation.recorder import Log, Recorder
+from controller.estimation.estimator import estimate
+from controller.estimation.interface import Request
+from controller.estimation.measurement_log import Log, Recorder
 from controller.network.conditions import Clock
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import START, TOWN, TOWN_TEXT, Run, at, noisy
 
 WORN = {"P1": 0.88, "P2": 0.88}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.control.estimation.steps import find_steps
+from controller.estimation.mhe.steps import find_steps
 from tests.support.recorded_town import at, noisy
 
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast.demand import Weather, forecast_demand
-from forecast.options import ReadOptions
-from forecast.table import read_table
+from forecast.demand.model import Weather, forecast_demand
+from forecast.readers.options import ReadOptions
+from forecast.readers.table import read_table
 
 ROME = ZoneInfo("Europe/Rome")
 WEDNESDAY = datetime(2027, 6, 1, 22, tzinfo=UTC)  # 2 June begins in Rome

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast import sheets
 from forecast.errors import DataError
-from forecast.options import ReadOptions
 from forecast.prices import read_price_file
-from forecast.table import read_table
+from forecast.readers import csv_xlsx
+from forecast.readers.options import ReadOptions
+from forecast.readers.table import read_table
 
 ROME = ZoneInfo("Europe/Rome")
 SPRING, AUTUMN = datetime(2027, 3, 26, 23, tzinfo=UTC), datetime(2027, 10, 29, 22, tzinfo=UTC)
@@ -237,7 +237,7 @@ def test_no_zone_is_assumed(read):
 
 
 def test_a_file_past_the_limits_is_refused(read, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_CELLS", 50)
+    monkeypatch.setattr(csv_xlsx, "MAX_CELLS", 50)
     with pytest.raises(DataError, match="Export less"):
         read(written(truth(SPRING)))
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 
-from controller.formulations.model import FAMILIES, build_model
+from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.model.build import FAMILIES, build_model
 from controller.formulations.solvers import solve, solver_for
-from controller.formulations.study import day_problem
-from controller.formulations.system import fit_system
-from controller.formulations.table import FORMULATIONS, Variant
+from controller.formulations.study.run import day_problem
 from controller.planning.problem import LinkHistory, LinkLimits
 from tests.support.one_main import (
     AREA_M2,

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.formulations import fits
-from controller.formulations.fits import LossLaw, Quadratic
-from controller.formulations.study import day_problem
-from controller.formulations.system import fit_system
-from controller.formulations.table import FORMULATIONS, Variant
+from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.fitting import curves
+from controller.formulations.fitting.curves import LossLaw, Quadratic
+from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.study.run import day_problem
 from tests.support.one_main import (
     DEMANDS_LPS,
     PRICES,
@@ -29,10 +29,10 @@ def fitted(name, network=None, steps=6, **variant):
 
 def test_a_square_law_has_known_pieces():
     # The best line through the origin under q² on [0, 12] has the slope ∫q³ / ∫q² = 9.
-    (piece,) = fits.fit_pieces(LossLaw(1, 2), (0, 12), 1)
+    (piece,) = curves.fit_pieces(LossLaw(1, 2), (0, 12), 1)
     assert (piece.line.b, piece.line.c) == pytest.approx((9, 0), abs=0.03)
     # Away from zero, each piece is its chord lowered by a sixth of its width squared.
-    pieces = fits.fit_pieces(LossLaw(1, 2), (6, 24), 3)
+    pieces = curves.fit_pieces(LossLaw(1, 2), (6, 24), 3)
     assert [piece.flow_lps for piece in pieces] == [(6, 12), (12, 18), (18, 24)]
     assert [piece.line.b for piece in pieces] == pytest.approx([18, 30, 42], abs=0.05)
     assert pieces[1].line(12) == pytest.approx(144 - 6, abs=0.1)
@@ -41,7 +41,7 @@ def test_a_square_law_has_known_pieces():
 @given(st.floats(-200, 50), st.floats(1, 300), st.sampled_from([1.852, 2.0]), st.sampled_from([3, 7]))
 def test_pieces_meet_rise_and_keep_near_the_law(low, width, exponent, count):
     law = LossLaw(0.003, exponent)
-    pieces = fits.fit_pieces(law, (low, low + width), count)
+    pieces = curves.fit_pieces(law, (low, low + width), count)
     scale_m = np.abs(law(np.array([low, low + width]))).max()
     for before, after in pairwise(pieces):
         assert before.line(after.flow_lps[0]) == pytest.approx(after.line(after.flow_lps[0]), abs=1e-6)
@@ -54,30 +54,30 @@ def test_pieces_meet_rise_and_keep_near_the_law(low, width, exponent, count):
 
 
 def test_the_convex_set_is_made_of_chords():
-    lines = fits.fit_convex_set(Quadratic(-1, 0, 100), (0, 9), 3)
+    lines = curves.fit_convex_set(Quadratic(-1, 0, 100), (0, 9), 3)
     assert [(line.b, line.c) for line in lines] == [(-3, 100), (-9, 118), (-15, 154)]
 
 
 def test_a_curve_that_bends_upwards_gets_one_line():
-    (line,) = fits.fit_convex_set(Quadratic(1, -20, 100), (0, 6), 3)
+    (line,) = curves.fit_convex_set(Quadratic(1, -20, 100), (0, 6), 3)
     assert line.b == pytest.approx(-14)
 
 
 def test_the_fixed_head_is_at_the_best_efficiency():
     flow, lift = np.array([10.0, 20, 30]), np.array([50.0, 40, 20])
-    assert fits.fit_fixed_head(flow, lift, flow * lift / [0.6, 0.8, 0.7]).c == 40
-    assert fits.fit_fixed_head(flow, lift, flow * lift).c == 50
+    assert curves.fit_fixed_head(flow, lift, flow * lift / [0.6, 0.8, 0.7]).c == 40
+    assert curves.fit_fixed_head(flow, lift, flow * lift).c == 50
 
 
 def test_one_operating_point_gives_a_constant():
-    assert fits.fit_polynomial(np.array([7.0, 7.0]), np.array([3.0, 3.0]), 2) == Quadratic(0, 0, 3)
+    assert curves.fit_polynomial(np.array([7.0, 7.0]), np.array([3.0, 3.0]), 2) == Quadratic(0, 0, 3)
 
 
 @pytest.mark.parametrize(
     ("flows", "expected"), [([0, 50], (0, 55)), ([-50, 0], (-55, 0)), ([-10, 40], (-15, 45)), ([50, 50], (49, 51))]
 )
 def test_flow_ranges(flows, expected):
-    assert fits.flow_range(np.array(flows, dtype=float)) == pytest.approx(expected)
+    assert curves.flow_range(np.array(flows, dtype=float)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("name", "tolerance_m"), [("1a", 0.15), ("4", 0.1), ("7a", 0.5)])

@@ -10,12 +10,12 @@ import pytest
 
 from controller.errors import InputError
 from controller.formulations import solvers
-from controller.formulations.choose import NAMES, NoScheduleError, plan_with
-from controller.formulations.table import FORMULATIONS
+from controller.formulations.catalogue import FORMULATIONS
+from controller.mpc.planners import NAMES, NoScheduleError, plan_with
 from controller.network.conditions import Clock, Demand
 from controller.network.series import Series
+from controller.planning.from_inp import Flags, file_problem
 from controller.planning.plan import Effort
-from controller.planning.posing import Flags, file_problem
 from controller.planning.problem import Allowance, Forced, LinkHistory, LinkLimits, Meter, SourceLimits, TankLimits
 from tests.support.one_main import START_M, one_main, run_day
 
@@ -27,7 +27,7 @@ CHEAP_ENDS = dict.fromkeys(("P1", "P2"), Series.of([(0, 0.01), (4 * HOUR, 0.3), 
 @pytest.fixture(autouse=True)
 def cold(monkeypatch):
     """So that a limit is kept by the model's own constraints, and quickly."""
-    monkeypatch.setattr("controller.formulations.published.first_schedule", lambda *_, **__: None)
+    monkeypatch.setattr("controller.formulations.planner.first_schedule", lambda *_, **__: None)
 
 
 def day(pumps=1, more="", **changes):
@@ -62,7 +62,7 @@ def test_the_table_has_the_papers_twelve_rows():
 
 
 def test_choosing_imports_no_solver():
-    code = "import sys, controller.formulations.choose; sys.exit(bool({'pyomo', 'highspy'} & sys.modules.keys()))"
+    code = "import sys, controller.mpc.planners; sys.exit(bool({'pyomo', 'highspy'} & sys.modules.keys()))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
@@ -226,7 +226,7 @@ def test_a_missing_scip_says_how_to_install_it():
 import sys
 sys.modules["pyscipopt"] = None
 from controller.formulations.solvers import solver_for
-from controller.formulations.table import FORMULATIONS
+from controller.formulations.catalogue import FORMULATIONS
 solver_for(FORMULATIONS["1a"], None)
 """
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 from benchmarks.loops import loop_network
-from controller.formulations import solution
-from controller.formulations.coarse import on_steps
-from controller.formulations.first import FirstSchedule
+from controller.formulations import solve
+from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.fitting.parameters import fit_system
 from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.solvers import Outcome
-from controller.formulations.study import Settings, day_problem, relative_error, study
-from controller.formulations.system import fit_system
-from controller.formulations.table import FORMULATIONS, Variant
-from controller.network.reader import parse_network, read_network
+from controller.formulations.study.coarse_network import on_steps
+from controller.formulations.study.run import Settings, day_problem, relative_error, study
+from controller.formulations.warm_start import FirstSchedule
+from controller.network.inp.reader import parse_network, read_network
 from controller.network.series import Series
 from tests.support.one_main import AREA_M2, DEMANDS_LPS, one_main, run_day, station_flow_lps
 
@@ -91,17 +91,17 @@ def test_a_free_start_is_replayed_from_the_models_levels():
 
 
 def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatch):
-    real, calls = solution.solve, []
+    real, calls = solve.solve, []
 
     def only_completes(*arguments):
         calls.append(arguments)
         return real(*arguments) if len(calls) == 1 else Outcome("no schedule in time", bound=30.0)
 
-    monkeypatch.setattr(solution, "solve", only_completes)
+    monkeypatch.setattr(solve, "solve", only_completes)
     system = fit_system(day_problem(one_main(pumps=2), 6), FORMULATIONS["7b"], Variant("composite"))
     dear, idle = (1, 0, 1, 0, 1, 0), Series.constant(0)
     first = FirstSchedule(system.problem, {"P1": idle, "P2": schedule_of(dear)["P1"]})
-    found = solution.attempt(system, "highs", 0, time.monotonic() + 300, first)
+    found = solve.attempt(system, "highs", 0, time.monotonic() + 300, first)
     assert found.solution.schedule == {**schedule_of(dear), "P2": idle}  # the leader takes the work
     assert (found.outcome.status, found.outcome.bound) == ("time limit", 30)
     assert found.outcome.objective == pytest.approx(run_day(dear)[1], rel=0.01)
@@ -110,9 +110,7 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 @pytest.mark.parametrize("first", [(1, 0, 1, 0, 1, 0), (0,) * 6])
 def test_a_dear_or_impossible_first_schedule_does_not_bind(first):
     system = fit_system(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant())
-    found = solution.attempt(
-        system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(first))
-    )
+    found = solve.attempt(system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(first)))
     assert found.solution.schedule == schedule_of(DAY)
 
 

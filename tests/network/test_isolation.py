@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from controller.network.conditions import DAY_S, Conditions
-from controller.network.sensitivity import Instant, SensitivityProbe
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.network.stepper import Stepper
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.interactive import Stepper
+from controller.network.toolkit.sensitivity import Instant, SensitivityProbe
 from tests.support.dale import HILL, LEVEL_CONTROLS, SECTIONS, dale
 
 MAINS = SECTIONS["PIPES"][:3]

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.network import source
-from controller.network.reader import parse_network, read_network
+from controller.network.inp import decoding
+from controller.network.inp.reader import parse_network, read_network
 from tests.support.dale import LEVEL_CONTROLS, dale, dale_text
 
 ACCENTED = dale_text().replace("Top", "Château")
@@ -118,7 +118,7 @@ def test_another_kind_of_file_is_refused(tmp_path, data):
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "MAX_FILE_BYTES", 100)
+    monkeypatch.setattr(decoding, "MAX_FILE_BYTES", 100)
     with pytest.raises(InputError, match="is over"):
         read(tmp_path, dale_text().encode())
 

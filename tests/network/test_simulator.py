@@ -3,13 +3,13 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from controller.network import zones
+from controller.network import topology
 from controller.network.conditions import Clock, Conditions, Demand, file_prices
-from controller.network.export import scheduled_inp
-from controller.network.probe import Probe
+from controller.network.inp.writer import scheduled_inp
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.network.strider import Strider
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.single_step import Strider
+from controller.network.toolkit.steady_state import Probe
 from tests.support.dale import HILL, LEVEL_CONTROLS, dale
 from tests.support.plain_epanet import run_file
 
@@ -149,10 +149,10 @@ def test_prices_follow_the_pattern_offset():
 
 def test_zones_and_stations():
     network = dale(**HILL)
-    assert zones.stations(network) == zones.identical_pumps(network) == [("A", "B"), ("C",)]
-    assert zones.demand_zones(network) == {"Top": ("Green", "Lane"), "Hill": ("Brow",)}
-    assert zones.tanks_fed_by(network) == {"A": ("Top",), "B": ("Top",), "C": ("Hill",)}
-    assert zones.tanks_drawn_by(network)["C"] == ("Top",)
+    assert topology.stations(network) == topology.identical_pumps(network) == [("A", "B"), ("C",)]
+    assert topology.demand_zones(network) == {"Top": ("Green", "Lane"), "Hill": ("Brow",)}
+    assert topology.tanks_fed_by(network) == {"A": ("Top",), "B": ("Top",), "C": ("Hill",)}
+    assert topology.tanks_drawn_by(network)["C"] == ("Top",)
 
 
 def test_pumps_with_one_curve_but_different_pipework_are_not_identical():
@@ -161,9 +161,9 @@ def test_pumps_with_one_curve_but_different_pipework_are_not_identical():
         more_pipes=["narrow Far Works 200 100 120"],
         pumps=["A Intake Works HEAD lift", "B Intake Far HEAD lift"],
     )
-    assert zones.identical_pumps(network) == [("A",), ("B",)]
+    assert topology.identical_pumps(network) == [("A",), ("B",)]
 
 
 def test_a_tank_below_another_fills_by_gravity():
     network = dale(more_tanks=["Low 40 1 0 3 5 0"], more_pipes=["down Lane Low 900 80 120"])
-    assert zones.gravity_fed_tanks(network) == {"Low"}
+    assert topology.gravity_fed_tanks(network) == {"Low"}

@@ -8,6 +8,7 @@ import pytest
 
 from controller.network.conditions import Clock, Conditions, Demand
 from controller.network.series import Series
+from controller.planning.evaluation.verify import verify
 from controller.planning.plan import Effort
 from controller.planning.planner import plan
 from controller.planning.problem import (
@@ -20,7 +21,6 @@ from controller.planning.problem import (
     SourceLimits,
     TankLimits,
 )
-from controller.planning.verify import verify
 from tests.support.dale import HILL, dale
 
 

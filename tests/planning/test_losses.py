@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 
 from controller.network.conditions import DAY_S, Clock, Conditions, Demand, file_prices
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.network.series import Series
-from controller.planning.best_case import BestCase
-from controller.planning.evaluation import Evaluator
-from controller.planning.judge import Judge
+from controller.planning.evaluation.incumbent import Evaluator
+from controller.planning.evaluation.objective import Judge
 from controller.planning.plan import Effort
 from controller.planning.planner import plan
 from controller.planning.problem import Forced, LinkHistory, LinkLimits, Problem, SuctionLimit, TankLimits
+from controller.planning.search.best_case import BestCase
 from tests.planning.test_planner import HOUR, SETTLED
 from tests.support.dale import HILL, dale
 
-HILLTOWN = files("controller.plant").joinpath("hilltown.inp").read_text()
+HILLTOWN = files("controller.simulation.demo").joinpath("hilltown.inp").read_text()
 
 
 def hilltown(text=HILLTOWN):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from controller.network.series import Series
-from controller.planning.codec import problem_from_json, problem_to_json
-from controller.planning.layout import lay_out
+from controller.planning.discretization import lay_out
 from controller.planning.problem import TankLimits
-from controller.planning.targets import with_end_targets
+from controller.planning.serialization import problem_from_json, problem_to_json
+from controller.planning.terminal_levels import with_end_targets
 from tests.planning.test_planner import HOUR, kept, live, posed, running
 from tests.support.dale import dale
 

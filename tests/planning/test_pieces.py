@@ -9,23 +9,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.network.reader import read_network
+from controller.network.inp.reader import read_network
 from controller.network.series import Series
-from controller.planning.effects import Effects
-from controller.planning.evaluation import Evaluator
-from controller.planning.judge import Judge
-from controller.planning.kicks import kicked
-from controller.planning.layout import lay_out
-from controller.planning.local import LocalModel
-from controller.planning.polish import Polisher
-from controller.planning.posing import Flags, file_problem, with_flags
+from controller.planning.discretization import lay_out
+from controller.planning.evaluation.incumbent import Evaluator
+from controller.planning.evaluation.objective import Judge
+from controller.planning.evaluation.switching_limits import link_violations, switching_violations
+from controller.planning.evaluation.verify import verify
+from controller.planning.from_inp import Flags, file_problem, with_flags
 from controller.planning.problem import Forced, LinkHistory, LinkLimits
-from controller.planning.runs import joined, schedule_of, within_limits
-from controller.planning.seeds import own_controls
-from controller.planning.sharing import share_out
-from controller.planning.shifting import shifting
-from controller.planning.switching import link_violations, switching_violations
-from controller.planning.verify import verify
+from controller.planning.search.initial import own_controls
+from controller.planning.search.perturbation import kicked
+from controller.planning.search.pump_assignment import share_out
+from controller.planning.search.rounding import joined, schedule_of, within_limits
+from controller.planning.slp.linear_model import LocalModel
+from controller.planning.slp.switch_variables import shifting
+from controller.planning.slp.trust_region import Polisher
+from controller.planning.surrogate.snapshots import Effects
 from tests.support.dale import HILL, dale
 
 HOUR = 3600

@@ -9,15 +9,15 @@ import pytest
 
 from controller.network.conditions import Clock, file_prices
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.planning.codec import plan_from_json, plan_to_json, problem_from_json, problem_to_json
-from controller.planning.judge import Judge
+from controller.network.toolkit.extended_period import Simulator
+from controller.planning.evaluation.objective import Judge
+from controller.planning.evaluation.switching_limits import hours_apart, start_times_s, switches
+from controller.planning.evaluation.verify import verify
+from controller.planning.from_inp import Flags, file_problem
 from controller.planning.plan import Effort
 from controller.planning.planner import plan
-from controller.planning.posing import Flags, file_problem
 from controller.planning.problem import Allowance, Forced, LinkHistory, LinkLimits, Meter, SourceLimits, TankLimits
-from controller.planning.switching import hours_apart, start_times_s, switches
-from controller.planning.verify import verify
+from controller.planning.serialization import plan_from_json, plan_to_json, problem_from_json, problem_to_json
 from tests.support.dale import HILL, LEVEL_CONTROLS, dale
 
 # These end when the search has settled, long before the limit, so a slow machine finds the same plans.

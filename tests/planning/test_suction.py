@@ -7,11 +7,11 @@ import pytest
 
 from controller.formulations.scope import check_scope
 from controller.network.series import Series
-from controller.planning.codec import plan_from_json, plan_to_json
+from controller.planning.evaluation.verify import verify
 from controller.planning.plan import Effort
 from controller.planning.planner import plan
 from controller.planning.problem import SuctionLimit
-from controller.planning.verify import verify
+from controller.planning.serialization import plan_from_json, plan_to_json
 from tests.planning.test_losses import at_site, forcing, hilltown
 from tests.planning.test_planner import SETTLED, kept
 

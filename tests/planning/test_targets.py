@@ -2,10 +2,10 @@
 
 import pytest
 
-from controller.control.posing import offline_problem
-from controller.network.reader import parse_network
-from controller.planning.layout import lay_out
-from controller.planning.targets import with_end_targets
+from controller.mpc.problem_builder import offline_problem
+from controller.network.inp.reader import parse_network
+from controller.planning.discretization import lay_out
+from controller.planning.terminal_levels import with_end_targets
 from controller.site.loader import default_site
 from tests.support.fault_runs import START
 

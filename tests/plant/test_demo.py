@@ -9,7 +9,7 @@ import urllib.request
 
 import pytest
 
-from controller.service.mqtt import Broker
+from controller.mqtt.connection import Broker
 from controller.site.loader import load_site
 from tests.support.daemons import PUMPHOUSE, process, pumphouse
 from tests.support.listener import Listener

@@ -8,12 +8,12 @@ import pytest
 from controller.control.inputs import DemandForecast, Level, LinkState
 from controller.errors import InputError
 from controller.network.conditions import DAY_S
-from controller.plant.faults import parse_fault, random_faults
-from controller.plant.loop import ClosedLoop
-from controller.plant.plant import Plant
-from controller.plant.sensors import Sensors
-from controller.plant.trial import run_local
-from controller.plant.wiring import as_decoded
+from controller.simulation.closed_loop import ClosedLoop
+from controller.simulation.experiment import run_local
+from controller.simulation.faults import parse_fault, random_faults
+from controller.simulation.gateway.codec import as_decoded
+from controller.simulation.plant.instruments import Sensors
+from controller.simulation.plant.plant import Plant
 from tests.support.fault_runs import START, broken, driven, hilltown, world_with
 
 HOUR_S = 3600

@@ -8,12 +8,12 @@ import pytest
 from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
 from controller.control.outputs import Command
 from controller.errors import InputError
-from controller.plant.plant import Lease
-from controller.plant.town import write_town
-from controller.plant.wiring import Wiring
-from controller.service.embedded_broker import embedded_broker
-from controller.service.mqtt import Message
-from controller.service.telemetry import Decoder, encode_command, signals_in
+from controller.mqtt.codec import Decoder, encode_command, signals_in
+from controller.mqtt.connection import Message
+from controller.mqtt.embedded_broker import embedded_broker
+from controller.simulation.demo.files import write_town
+from controller.simulation.gateway.codec import Wiring
+from controller.simulation.plant.plant import Lease
 from tests.support.daemons import process
 from tests.support.fault_runs import START, hilltown
 from tests.support.listener import Listener

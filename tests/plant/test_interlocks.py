@@ -6,11 +6,11 @@ import pytest
 
 from controller.control.inputs import LinkState, Switches
 from controller.network.conditions import DAY_S
-from controller.network.reader import parse_network
-from controller.plant.plant import Lease, Plant
-from controller.plant.sensors import Sensors
-from controller.plant.town import NETWORK_FILE
-from controller.plant.trial import run_local
+from controller.network.inp.reader import parse_network
+from controller.simulation.demo.files import NETWORK_FILE
+from controller.simulation.experiment import run_local
+from controller.simulation.plant.instruments import Sensors
+from controller.simulation.plant.plant import Lease, Plant
 from controller.site.loader import default_site
 from tests.support.fault_runs import broken, driven, hilltown, world_with
 from tests.support.twin_peaks import TEXT, peaks

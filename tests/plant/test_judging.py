@@ -3,8 +3,8 @@
 import pytest
 
 from controller.network.conditions import DAY_S
-from controller.plant.loop import Conduct
-from controller.plant.trial import Trial, run_local
+from controller.simulation.closed_loop import Conduct
+from controller.simulation.experiment import Trial, run_local
 from tests.support.fault_runs import broken, driven, hilltown, world_with
 from tests.support.twin_peaks import peaks
 

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from controller.control.inputs import Level, LinkState
 from controller.errors import InputError
 from controller.network.conditions import DAY_S, file_demand_lps
-from controller.network.reader import parse_network
-from controller.plant.fault_kinds import KINDS
-from controller.plant.faults import parse_fault, random_faults
-from controller.plant.local import tariff_control
-from controller.plant.plant import Lease, Plant
-from controller.plant.reality import Reality
-from controller.plant.sensors import Sensors
-from controller.plant.trial import run_local
+from controller.network.inp.reader import parse_network
+from controller.simulation.disturbances import Reality
+from controller.simulation.experiment import run_local
+from controller.simulation.fault_kinds import KINDS
+from controller.simulation.faults import parse_fault, random_faults
+from controller.simulation.plant.instruments import Sensors
+from controller.simulation.plant.local_control import tariff_control
+from controller.simulation.plant.plant import Lease, Plant
 from controller.site.loader import default_site
 from tests.support.fault_runs import hilltown, world_with
 from tests.support.twin_peaks import TEXT, peaks

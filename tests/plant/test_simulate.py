@@ -8,12 +8,12 @@ import sys
 import pytest
 
 from controller.network.conditions import DAY_S, Conditions, file_prices
-from controller.network.reader import read_network
+from controller.network.inp.reader import read_network
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.plant.summary import summary
-from controller.plant.town import NETWORK_FILE, write_town
-from controller.plant.trial import run_trial
+from controller.network.toolkit.extended_period import Simulator
+from controller.simulation.demo.files import NETWORK_FILE, write_town
+from controller.simulation.experiment import run_trial
+from controller.simulation.summary import summary
 from tests.support.daemons import pumphouse
 from tests.support.fault_runs import emptied, fault_run, hilltown, world_with
 from tests.support.twin_peaks import TEXT

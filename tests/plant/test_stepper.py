@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from controller.network.conditions import DAY_S, Conditions
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.network.stepper import Stepper
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.interactive import Stepper
 from tests.support.twin_peaks import TEXT
 
 HOUR_S = 3600

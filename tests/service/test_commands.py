@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from controller.cli.operators import moment
+from controller.cli.options import moment
 from controller.errors import InputError
-from controller.service.clock import SiteClock
+from controller.timing import SiteClock
 from tests.support.daemons import pumphouse, site_file
 
 LONDON = ZoneInfo("Europe/London")

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import pytest
 
-from controller.service import cycle
-from controller.service.access import store_of
-from controller.service.clock import SiteClock
+from controller.mqtt.credentials import store_of
+from controller.service import planning_loop
+from controller.service.control_loop import Duty
 from controller.service.daemon import Daemon
-from controller.service.duty import Duty
 from controller.site.loader import load_site
+from controller.timing import SiteClock
 from storage.records import OrderRecord, PlanRecord, ReadingRecord
 from storage.writer import Writer
 from tests.support.daemons import daemon_process, fetch, site_file, stored
@@ -75,7 +75,7 @@ def test_a_hung_or_crashed_solver_delays_no_order_and_the_last_plan_holds(tmp_pa
             wait_for(lambda: not daemon.duty.status.solving, "the solver to rest")
             mark, hung = gateway.mark(), daemon.duty.cycle.solver.pid
             with monkeypatch.context() as patch:
-                patch.setattr(cycle, "GRACE_S", 2.0 if how == signal.SIGSTOP else 120.0)
+                patch.setattr(planning_loop, "GRACE_S", 2.0 if how == signal.SIGSTOP else 120.0)
                 os.kill(hung, signal.SIGSTOP)
                 assert gateway.answer(words, "P1", "on" if how == signal.SIGSTOP else "off")["accepted"]
                 gateway.wait("pump/P1/command", mark, source="override")

@@ -3,11 +3,11 @@ from datetime import UTC, datetime
 
 import pytest
 
+from controller.commissioning.signal_checks import Survey, listen
 from controller.errors import InputError
-from controller.service import access
-from controller.service.embedded_broker import free_port
-from controller.service.live import Survey, listen
-from controller.service.mqtt import Message
+from controller.mqtt import credentials
+from controller.mqtt.connection import Message
+from controller.mqtt.embedded_broker import free_port
 from tests.support.twin_peaks import peaks
 
 NOON = datetime(2030, 6, 1, 12, tzinfo=UTC)
@@ -29,7 +29,7 @@ def test_it_polls_and_lists_what_arrives_is_missing_and_looks_wrong(mosquitto, g
 
 
 def test_without_a_broker_it_says_so(monkeypatch):
-    monkeypatch.setattr(access, "_PATIENCE_S", 0.2)
+    monkeypatch.setattr(credentials, "_PATIENCE_S", 0.2)
     with pytest.raises(InputError, match=r"No connection to mqtt://127\.0\.0\.1"):
         listen(peaks(mqtt={"url": f"mqtt://127.0.0.1:{free_port()}"}), seconds=1)
 

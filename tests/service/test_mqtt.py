@@ -2,8 +2,8 @@ import time
 
 import pytest
 
-from controller.service.embedded_broker import embedded_broker
-from controller.service.mqtt import Connection
+from controller.mqtt.connection import Connection
+from controller.mqtt.embedded_broker import embedded_broker
 from tests.support.listener import Listener
 from tests.support.servers import Mosquitto
 from tests.support.waiting import wait_for

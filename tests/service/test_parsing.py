@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.service.messages import DemandForecast, LinkState, ModeOrder, OverrideOrder, Prices, Reading
-from controller.service.parsing import parse
+from controller.mqtt.parsing import parse
+from controller.mqtt.payloads import DemandForecast, LinkState, ModeOrder, OverrideOrder, Prices, Reading
 
 MODELS = (Reading, LinkState, DemandForecast, Prices, OverrideOrder, ModeOrder)
 ORDER = {"id": "a1", "pump": "P1", "action": "off", "operator": "Ana"}

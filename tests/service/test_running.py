@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import jsonschema
 import pytest
 
-from controller.service.embedded_broker import embedded_broker
-from controller.service.mqtt import Connection
-from controller.service.schemas import schema_files
+from controller.mqtt.connection import Connection
+from controller.mqtt.embedded_broker import embedded_broker
+from controller.mqtt.schemas import schema_files
 from storage.records import AlarmRecord, CommandRecord, OrderRecord, PlanRecord, ReadingRecord
 from tests.support.daemons import Gateway, daemon_process, fetch, pumphouse, site_file, stored
 from tests.support.listener import Listener

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jsonschema import Draft202012Validator
 
-from controller.service.schemas import schema_files
+from controller.mqtt.schemas import schema_files
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -12,7 +12,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 def test_the_published_schemas_are_current():
     published = {file.name: json.loads(file.read_text()) for file in (DOCS / "schemas").iterdir()}
     current = {name: json.loads(text) for name, text in schema_files().items()}
-    assert published == current, "run: python -m controller.service.schemas docs/schemas"
+    assert published == current, "run: python -m controller.mqtt.schemas docs/schemas"
     for schema in published.values():
         Draft202012Validator.check_schema(schema)
 

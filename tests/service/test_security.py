@@ -10,9 +10,9 @@ import pytest
 import trustme
 
 from controller.errors import InputError
-from controller.service.access import broker_of
-from controller.service.embedded_broker import LOOPBACK
-from controller.service.mqtt import Broker, Connection
+from controller.mqtt.connection import Broker, Connection
+from controller.mqtt.credentials import broker_of
+from controller.mqtt.embedded_broker import LOOPBACK
 from storage.records import OrderRecord
 from tests.support.daemons import Gateway, daemon_process, pumphouse, site_file, stored
 from tests.support.servers import Mosquitto, program

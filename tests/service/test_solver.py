@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.service import solver as solver_module
-from controller.service.solver import Solver, SolverError
+from controller.service.solver import process as solver_module
+from controller.service.solver.process import Solver, SolverError
 from tests.support.processes import children, is_running
 from tests.support.waiting import wait_for
 
@@ -60,7 +60,7 @@ def test_closing_ends_a_job_and_its_own_children(solver):
 
 def test_a_busy_process_does_not_outlive_a_killed_daemon():
     program = (
-        "import os, time; from controller.service.solver import Solver; solver = Solver(os.getpid)\n"
+        "import os, time; from controller.service.solver.process import Solver; solver = Solver(os.getpid)\n"
         "print(solver.submit(60, os.getpid).result(), flush=True); solver.submit(120, time.sleep, 120).result()"
     )
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as daemon:

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from controller.control import inputs
 from controller.control.outputs import Command
 from controller.errors import InputError
-from controller.network.reader import parse_network
-from controller.service import mailbox
-from controller.service.mailbox import Mailbox
-from controller.service.mqtt import Message
-from controller.service.telemetry import Decoder, encode_command
-from controller.service.topics import segment
+from controller.mqtt import inbound_queue
+from controller.mqtt.codec import Decoder, encode_command
+from controller.mqtt.connection import Message
+from controller.mqtt.inbound_queue import Mailbox
+from controller.mqtt.topics import segment
+from controller.network.inp.reader import parse_network
 from controller.site.loader import default_site
 from tests.support.twin_peaks import TEXT, peaks
 
@@ -113,8 +113,8 @@ def test_a_topic_that_floods_loses_only_its_own_oldest_messages(size):
         box.put(Message("loud", str(number).encode().ljust(size), retained=False))
     messages = list(iter(box.get, None))
     assert (messages[0].payload, int(messages[-1].payload)) == (b"kept", 2999)
-    assert len(messages) == 3001 - box.dropped <= mailbox.MAX_MESSAGES + 1
-    assert sum(len(message.payload) for message in messages) <= mailbox.MAX_BYTES
+    assert len(messages) == 3001 - box.dropped <= inbound_queue.MAX_MESSAGES + 1
+    assert sum(len(message.payload) for message in messages) <= inbound_queue.MAX_BYTES
 
 
 def test_float_switches_come_on_their_own_topic_or_mapped():

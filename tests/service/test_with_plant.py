@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import controller
-from controller.network.reader import read_network
-from controller.service.clock import SiteClock
+from controller.network.inp.reader import read_network
+from controller.timing import SiteClock
 from storage.records import CommandRecord, OrderRecord, PlanRecord
 from tests.support.daemons import Gateway, daemon_process, process, pumphouse, stored
 from tests.support.listener import Listener

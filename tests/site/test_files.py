@@ -1,6 +1,6 @@
 from datetime import UTC, datetime
 
-from controller.site.files import SiteFiles, WatchedFile
+from controller.site.data_files import SiteFiles, WatchedFile
 from controller.site.loader import load_site
 from forecast.errors import DataError
 from tests.support.twin_peaks import write_site

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from controller.cli.init import command
+from controller.cli.commands.init import command
 from controller.errors import InputError
+from controller.site.generate.reference import PAGE, updated
 from controller.site.loader import load_site
-from controller.site.reference import PAGE, updated
 from tests.support.twin_peaks import TEXT, write_site
 
 PAGE_TEXT = (Path(__file__).parents[2] / PAGE).read_text(encoding="utf-8")
@@ -48,7 +48,7 @@ def test_every_public_network(shared, tmp_path):
 
 
 def test_the_reference_page_is_current():
-    assert updated(PAGE_TEXT) == PAGE_TEXT, "run: python -m controller.site.reference"
+    assert updated(PAGE_TEXT) == PAGE_TEXT, "run: python -m controller.site.generate.reference"
 
 
 def test_the_pages_example_loads(tmp_path):

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.site.lines import key_lines, quoted_key
 from controller.site.loader import MAX_FILE_BYTES, adjusted, load_site, load_target
-from controller.site.schema import all_keys, toml_value
-from controller.site.values import parse_duration
+from controller.site.settings.introspection import all_keys, toml_value
+from controller.site.settings.types import parse_duration
+from controller.site.toml_positions import key_lines, quoted_key
 from tests.support.twin_peaks import HEAD, write_site
 
 COMPLETE = """

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from controller.cli import check, init
-from controller.network.reader import parse_network
+from controller.cli.commands import check, init
+from controller.network.inp.reader import parse_network
 from controller.site import own_levels
 from controller.site.loader import default_site, load_site
 from controller.site.own_levels import own_lowest_m

@@ -9,10 +9,10 @@ import pytest
 from pydantic import TypeAdapter, ValidationError
 
 from controller.errors import InputError
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.site.loader import adjusted, default_site, load_site
+from controller.site.settings.types import Depth, HoursOfSupply, Level, Reserve
 from controller.site.supply import hours_text, served_demand_lps
-from controller.site.values import Depth, HoursOfSupply, Level, Reserve
 from tests.support.twin_peaks import NETWORK, TEXT, peaks, write_site
 
 NOON, NIGHT = (datetime(2030, 1, 7, hour, tzinfo=UTC) for hour in (12, 2))

@@ -6,10 +6,10 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import inspect
 
-from controller.service.embedded_broker import free_port
+from controller.mqtt.embedded_broker import free_port
 from storage.database import Database
 from storage.errors import StorageError, UnavailableError
-from storage.seat import sole_use
+from storage.leader_lock import sole_use
 from storage.tables import metadata
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from controller.control.core import Core
-from controller.planning.verify import verify
-from controller.service.archive import stored_plan
+from controller.planning.evaluation.verify import verify
+from controller.service.records.plans import stored_plan
 from storage.database import Database
 from storage.records import AlarmRecord, CommandRecord, OrderRecord, PlanRecord, ReadingRecord
 from storage.store import Store

@@ -2,8 +2,7 @@ from dataclasses import replace
 from datetime import timedelta
 from zoneinfo import ZoneInfo
 
-from storage import seat
-from storage.documents import pack, unpack
+from storage import leader_lock
 from storage.records import (
     AlarmRecord,
     CommandRecord,
@@ -12,6 +11,8 @@ from storage.records import (
     PlanRecord,
     ReadingRecord,
     StateRecord,
+    pack,
+    unpack,
 )
 from storage.store import Store
 from tests.support.records import NOON, command, order, plan, reading
@@ -69,20 +70,20 @@ def test_pruning_removes_what_is_old_in_slices_and_renewals_sooner(store):
 
 
 def test_only_one_of_two_daemons_takes_a_seat_and_not_while_it_beats(store):
-    empty = seat.look(store)
-    assert [seat.take(store, empty, name) for name in "ab"] == [True, False]
-    seen = seat.look(store)
-    assert seat.renew(store, seen.term)
-    assert not seat.take(store, seen, "b")
-    assert seat.take(store, seat.look(store), "b")
-    assert not seat.renew(store, seen.term)
-    seat.leave(store, seen.term)
-    assert seat.look(store).holder == "b"
+    empty = leader_lock.look(store)
+    assert [leader_lock.take(store, empty, name) for name in "ab"] == [True, False]
+    seen = leader_lock.look(store)
+    assert leader_lock.renew(store, seen.term)
+    assert not leader_lock.take(store, seen, "b")
+    assert leader_lock.take(store, leader_lock.look(store), "b")
+    assert not leader_lock.renew(store, seen.term)
+    leader_lock.leave(store, seen.term)
+    assert leader_lock.look(store).holder == "b"
 
 
 def test_a_deposed_daemon_records_what_it_did_but_changes_no_state(store):
     for name in "ab":
-        seat.take(store, seat.look(store), name)
+        leader_lock.take(store, leader_lock.look(store), name)
     assert store.write([StateRecord("core", "new")], term=2)
     assert not store.write([StateRecord("core", "old"), command(1), order("a1")], term=1)
     assert store.states() == {"core": "new"}

@@ -4,8 +4,8 @@ import json
 from datetime import datetime
 
 from controller.control.inputs import OverrideOrder, TankOrder
-from controller.web.host import Snapshot
-from controller.web.watcher import Watcher
+from controller.monitoring.daemon_view import Snapshot
+from controller.monitoring.monitor import Watcher
 from tests.support.core_bench import MINUTE, Bench
 
 

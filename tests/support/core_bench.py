@@ -6,12 +6,12 @@ from itertools import count
 
 from controller.control.core import Core
 from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed, Switches, TankOrder, WithdrawOrder
-from controller.control.posing import pose, prices_for
-from controller.control.request import Outcome
+from controller.mpc.problem_builder import pose, prices_for
+from controller.mpc.request import Outcome
 from controller.network.conditions import DAY_S, Clock, Conditions
-from controller.network.probe import Probe
 from controller.network.series import Series
-from controller.planning.verify import verify
+from controller.network.toolkit.steady_state import Probe
+from controller.planning.evaluation.verify import verify
 
 START = datetime(2027, 3, 1, tzinfo=UTC)
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)

@@ -1,6 +1,6 @@
 """Dale, a small network that tests bend into whatever they need."""
 
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 
 SECTIONS = {
     "TITLE": ["Dale"],

@@ -3,13 +3,13 @@
 from datetime import UTC, datetime, timedelta
 
 from controller.network.conditions import DAY_S
-from controller.plant.faults import parse_fault, random_faults
-from controller.plant.logbook import Logbook
-from controller.plant.plant import Lease, Plant
-from controller.plant.reality import Reality
-from controller.plant.town import SITE_FILE
-from controller.plant.trial import Result, Trial, run_controlled, run_local
-from controller.plant.world import World
+from controller.simulation.demo.files import SITE_FILE
+from controller.simulation.disturbances import Reality
+from controller.simulation.experiment import Result, Trial, run_controlled, run_local
+from controller.simulation.faults import parse_fault, random_faults
+from controller.simulation.plant.plant import Lease, Plant
+from controller.simulation.results.recorder import Logbook
+from controller.simulation.scenario import World
 from controller.site.loader import adjusted, load_site, load_target
 
 START = datetime(2030, 1, 7, tzinfo=UTC)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from paho.mqtt.client import topic_matches_sub
 
-from controller.service.mqtt import Connection
+from controller.mqtt.connection import Connection
 from tests.support.waiting import wait_for
 
 

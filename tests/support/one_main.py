@@ -5,7 +5,7 @@ W => J -- main -- T -- branch -- C, with any number of identical pumps from W to
 
 import math
 
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 
 SOURCE_M, FLOOR_M, START_M, TOP_M = 10.0, 50.0, 3.0, 8.0
 AREA_M2 = math.pi * 20**2 / 4

@@ -6,14 +6,14 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from controller.control.estimation.estimate import Request
-from controller.control.estimation.estimator import estimate
-from controller.control.estimation.recorder import Recorder
+from controller.estimation.estimator import estimate
+from controller.estimation.interface import Request
+from controller.estimation.measurement_log import Recorder
 from controller.network.conditions import Clock, Conditions, Demand, file_demand_lps
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.network.zones import demand_zones, stations
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.topology import demand_zones, stations
 from tests.support.twin_peaks import TEXT
 
 START = datetime(2027, 3, 1, tzinfo=UTC)

@@ -2,8 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
-from storage.documents import pack
-from storage.records import CommandRecord, OrderRecord, PlanRecord, ReadingRecord
+from storage.records import CommandRecord, OrderRecord, PlanRecord, ReadingRecord, pack
 
 NOON = datetime(2030, 6, 1, 12, tzinfo=UTC)
 

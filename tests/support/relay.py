@@ -4,7 +4,7 @@ import asyncio
 import threading
 from contextlib import suppress
 
-from controller.service.embedded_broker import LOOPBACK, free_port
+from controller.mqtt.embedded_broker import LOOPBACK, free_port
 
 
 class Relay:

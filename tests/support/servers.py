@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.service.embedded_broker import LOOPBACK, free_port
-from controller.service.mqtt import Broker
+from controller.mqtt.connection import Broker
+from controller.mqtt.embedded_broker import LOOPBACK, free_port
 from tests.support.waiting import wait_for
 
 

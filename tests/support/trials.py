@@ -13,7 +13,7 @@ from tests.support.processes import children, resident_mb
 PUMPS = ("P1", "P2", "Booster")
 _FLOOD = """
 import sys, time
-from controller.service.mqtt import Broker, Connection
+from controller.mqtt.connection import Broker, Connection
 port, rate, seconds = map(int, sys.argv[1:])
 with Connection(Broker("127.0.0.1", port), "flood") as connection:
     print(connection.wait_connected(60), flush=True)

@@ -1,6 +1,6 @@
 """A small town for the decision core's tests: two pumps fill Low, and a booster lifts from there to High."""
 
-from controller.network.reader import parse_network
+from controller.network.inp.reader import parse_network
 from controller.site.loader import default_site
 
 TEXT = """\

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from playwright.sync_api import expect
 
 from controller.control.inputs import Switches
-from controller.network.reader import parse_network
-from controller.service.clock import SiteClock
+from controller.mqtt.embedded_broker import embedded_broker, free_port
+from controller.network.inp.reader import parse_network
 from controller.service.daemon import Daemon
-from controller.service.embedded_broker import embedded_broker, free_port
 from controller.site.loader import adjusted, default_site, load_site
+from controller.timing import SiteClock
 from controller.web.server import serve
 from storage.records import OrderRecord
 from tests.support.bench_host import BenchHost

@@ -8,8 +8,8 @@ from playwright.sync_api import expect
 
 from controller.network.conditions import DAY_S
 from controller.network.series import Series
-from controller.web.comparison import Comparison, Run
 from controller.web.reports import simulation_report
+from controller.web.reports.comparison import Comparison, Run
 from tests.support.browser import PHONE, fits_the_screen, inked_share, visit
 from tests.support.core_bench import START
 from tests.support.daemons import pumphouse

@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.errors import InputError
 from controller.site.loader import adjusted
-from controller.web.access import WRONG_TOKENS_PER_MINUTE
 from controller.web.app import MAX_ORDER_BYTES
+from controller.web.auth import WRONG_TOKENS_PER_MINUTE
 from controller.web.server import serve
 from tests.support.waiting import wait_for
 

@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import pytest
 
+from controller.monitoring.monitor import Watcher
+from controller.monitoring.trend_buffer import Diary
 from controller.network.conditions import DAY_S, Clock, Conditions, Demand
 from controller.network.series import Series
-from controller.network.simulator import Simulator
-from controller.web.diary import Diary
-from controller.web.live import live_scene
-from controller.web.reasons import plan_reasons
-from controller.web.scene import total_demand
-from controller.web.watcher import Watcher
+from controller.network.toolkit.extended_period import Simulator
+from controller.web.charts.data import total_demand
+from controller.web.charts.live import live_scene
+from controller.web.charts.reasons import plan_reasons
 from storage.records import ReadingRecord
 from tests.support.bench_host import BenchHost
 from tests.support.core_bench import HOUR, MINUTE, START

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.control.validation.balance import Expectation, HeadReading, Terms
+from controller.control.validation.water_balance import Expectation, HeadReading, Terms
 from controller.network.conditions import DAY_S
 from controller.network.series import Floats
 

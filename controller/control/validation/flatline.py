@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from controller.control.validation.balance import Expectation
+from controller.control.validation.water_balance import Expectation
 from controller.network.model import Tank
 
 # Shares of the tank's range.

@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.control.estimation.estimate import GivenForecast
-from controller.control.layout import Rating
+from controller.estimation.interface import GivenForecast
 from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
 from controller.network.series import Floats
+from controller.site.influence import Rating
 from controller.site.model import Site
 
 _JUDGED_S = 7 * DAY_S  # of a forecast, from its start

@@ -7,9 +7,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from controller.network.series import Floats
-from controller.planning.effects import Effects
-from controller.planning.layout import Layout
-from controller.planning.response import Response
+from controller.planning.discretization import Layout
+from controller.planning.surrogate.coefficients import Response
+from controller.planning.surrogate.snapshots import Effects
 
 _NEGLIGIBLE = 1e-7
 

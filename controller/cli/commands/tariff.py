@@ -1,0 +1,37 @@
+"""`pumphouse tariff`: a price file as the product reads it."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from controller.cli import file_options
+from forecast.prices import read_price_file
+from forecast.readers.options import ReadOptions
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A CSV file or an .xlsx workbook.")],
+    timezone: file_options.Timezone = None,
+    column: Annotated[str | None, typer.Option(help="The heading, or part of it, of the prices to use.")] = None,
+    unit: Annotated[str | None, typer.Option(help="Such as EUR/MWh or p/kWh, where the file does not say.")] = None,
+    date_order: file_options.DateOrder = None,
+    decimal: file_options.Decimal = None,
+    stamps: file_options.Stamps = None,
+    encoding: file_options.Encoding = None,
+    sheet: file_options.Sheet = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON value.")] = False,
+) -> None:
+    """Print a price file as CSV in UTC, oldest first, with prices for each kWh."""
+    prices = read_price_file(file, ReadOptions(timezone, date_order, decimal, stamps, encoding, sheet), column, unit)
+    for notice in prices.notices:
+        print(f"Notice: {notice}", file=sys.stderr)
+    rows = [(start.isoformat(), end.isoformat(), price) for start, end, price in prices.rows]
+    if as_json:
+        print(json.dumps([{"start": start, "end": end, "price_per_kwh": price} for start, end, price in rows]))
+    else:
+        lines = (f"{start},{end},{np.format_float_positional(price, trim='0')}" for start, end, price in rows)
+        print("start,end,price_per_kwh", *lines, sep="\n")

@@ -1,0 +1,186 @@
+"""Looks a site over before it is trusted: what it has, what will be scheduled, and what looks wrong."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from controller.mpc.problem_builder import offline_problem
+from controller.network import topology
+from controller.network.conditions import DAY_S, Conditions, file_demand_lps
+from controller.network.model import Network
+from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.setup import ruled_links
+from controller.network.toolkit.steady_state import Probe
+from controller.planning.evaluation.objective import DEAD_HEAD_LPS, TOUCH_M
+from controller.planning.from_inp import Flags, file_problem
+from controller.planning.notices import problem_notices, some
+from controller.planning.problem import Problem, SuctionLimit
+from controller.site.influence import survey
+from controller.site.model import Site
+from controller.site.reserves import Supply, reserve_warnings, supplies
+
+_TRIAL_RUN_S = 10
+
+
+@dataclass(frozen=True)
+class TankReview:
+    id: str
+    min_m: float
+    max_m: float
+    initial_m: float
+    reserve_m: float  # in force now; for a bare network, the minimum level that `plan` keeps
+    volume_m3: float
+    filled_by: tuple[str, ...]
+    supply: Supply  # for a bare network, at the default reserve
+
+
+@dataclass(frozen=True)
+class LinkReview:
+    id: str
+    kind: str
+    scheduled: bool
+    max_starts: int | None
+    identical_to: tuple[str, ...]
+    suction: SuctionLimit | None
+
+
+@dataclass(frozen=True)
+class Review:
+    network: str
+    counts: dict[str, int]
+    flow_units: str
+    head_loss: str
+    start_clock: str
+    mean_demand_lps: float
+    peak_demand_lps: float
+    price_per_kwh: tuple[float, float] | None  # the lowest and the highest
+    tanks: tuple[TankReview, ...]
+    links: tuple[LinkReview, ...]
+    notices: tuple[str, ...]
+    warnings: tuple[str, ...]
+    default_reserve_warnings: tuple[str, ...]  # for a bare network, whose file is not at fault; else in `warnings`
+
+
+def review(site: Site, now: datetime) -> Review:
+    network = site.network
+    problem, notices = offline_problem(site, now) if site.path else (file_problem(network, Flags()), ())
+    demand = file_demand_lps(network, network.customers, None, DAY_S)
+    prices = [price for series in problem.prices.values() for price in series.values]
+    parts = ("junctions", "pipes", "pumps", "tanks", "valves", "reservoirs", "controls", "rules")
+    supply, suction = supplies(site), survey(site).suction
+    low_reserves = tuple(reserve_warnings(site, supply))
+    return Review(
+        network=network.name,
+        counts={part: len(getattr(network, part)) for part in parts},
+        flow_units=network.flow_units,
+        head_loss=network.head_loss,
+        start_clock=f"{network.times.start_clock_s // 3600 % 24:02}:{network.times.start_clock_s // 60 % 60:02}",
+        mean_demand_lps=round(float(demand.means([0, DAY_S])[0]), 3),
+        peak_demand_lps=round(max(demand.values), 3),
+        price_per_kwh=(min(prices), max(prices)) if any(prices) else None,
+        tanks=tuple(_tanks(site, supply, now)),
+        links=tuple(_links(problem, suction)),
+        notices=(*site.notices, *network.notices, *notices, *problem_notices(problem)),
+        warnings=(
+            *_data_warnings(network),
+            *_pump_warnings(network),
+            *_trial_warnings(network),
+            *_suction_warnings(site, suction),
+            *(low_reserves if site.path else ()),
+        ),
+        default_reserve_warnings=() if site.path else low_reserves,
+    )
+
+
+def _tanks(site: Site, supply: Mapping[str, Supply], now: datetime) -> Iterator[TankReview]:
+    fed = topology.tanks_fed_by(site.network)
+    for tank in site.network.tanks.values():
+        yield TankReview(
+            tank.id,
+            tank.min_m,
+            tank.max_m,
+            tank.initial_m,
+            reserve_m=site.reserve_m(tank.id, now) if site.path else tank.min_m,
+            volume_m3=round(tank.area_m2 * tank.range_m, 1),
+            filled_by=tuple(pump for pump in site.network.pumps if tank.id in fed[pump]),
+            supply=supply[tank.id],
+        )
+
+
+def _links(problem: Problem, suction: Mapping[str, SuctionLimit]) -> Iterator[LinkReview]:
+    network = problem.network
+    twins = {name: group for group in topology.identical_pumps(network) for name in group}
+    for name in dict.fromkeys([*network.pumps, *problem.links, *ruled_links(network, problem.links)]):
+        yield LinkReview(
+            name,
+            kind=type(network.links[name]).__name__.lower(),
+            scheduled=name in problem.links,
+            max_starts=problem.links[name].max_starts if name in problem.links else None,
+            identical_to=tuple(other for other in twins.get(name, ()) if other != name),
+            suction=suction.get(name),
+        )
+
+
+def _data_warnings(network: Network) -> Iterator[str]:
+    if not network.customers:
+        yield "No junction draws water. Give demands in [JUNCTIONS] or [DEMANDS]."
+    elif len(file_demand_lps(network, network.customers, None, DAY_S).values) == 1:
+        yield "Demand is the same all day. Give it a pattern, or send forecasts."
+    if empty := [tank.id for tank in network.tanks.values() if tank.initial_m <= tank.min_m + TOUCH_M]:
+        yield f"Tank {some(empty)} starts empty. Offline plans begin from the levels in [TANKS]."
+    priced = [pump for pump in network.pumps.values() if pump.price_per_kwh]
+    if priced and (free := [pump.id for pump in network.pumps.values() if not pump.price_per_kwh]):
+        yield f"Pump {some(free)} has no price though others have, so it runs for nothing. Give it one in [ENERGY]."
+    if any(pump.price_pattern for pump in priced) and (flat := [pump.id for pump in priced if not pump.price_pattern]):
+        yield f"Pump {some(flat)} has a flat price though others follow a pattern. Check [ENERGY]."
+
+
+def _pump_warnings(network: Network) -> Iterator[str]:
+    """Tries each pump with one of every other station running, at half-full tanks."""
+    names, stations = list(network.pumps), topology.stations(network)
+    levels_m, idle = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()], []
+    with Probe(network, Conditions(DAY_S), names) as probe:
+        for index, name in enumerate(names):
+            others = {station[0] for station in stations if name not in station}
+            tries = ([float(other in running) for other in names] for running in ({name}, {name, *others}))
+            if all(probe.snapshot(0, levels_m, settings).flow_lps[index] < DEAD_HEAD_LPS for settings in tries):
+                idle.append(name)
+    if idle:
+        yield f"Pump {some(idle)} delivers nothing at the start time. Check its curve, and for shut links beside it."
+
+
+def _suction_warnings(site: Site, suction: Mapping[str, SuctionLimit]) -> Iterator[str]:
+    """Suction limits that cannot work on the tank that the hydraulics pick, which loading does not know."""
+    for name, limit in suction.items():
+        if limit.level_m >= site.tanks[limit.tank].highest_m(site.network.tanks[limit.tank]):
+            yield (
+                f"Pump {name} runs only above {limit.level_m:.2f} m in tank {limit.tank}, which plans keep below that. "
+                "Lower its min_suction_level."
+            )
+    for name, own in site.settings.pump.items():
+        is_asked = "min_suction_level" in own.model_fields_set and own.min_suction_level.amount > 0
+        if is_asked and name not in suction:
+            yield (
+                f"The min_suction_level of pump {name} has no effect. "
+                "Name its suction_tank, and give a level above that tank's minimum."
+            )
+
+
+def _trial_warnings(network: Network) -> Iterator[str]:
+    """A day under the file's own controls."""
+    with Simulator(network, Conditions(DAY_S), (), dict.fromkeys(network.customers, 0.0)) as simulator:
+        trace = simulator.replay({}, deadline := time.monotonic() + _TRIAL_RUN_S)
+    lead = "Under the file's own controls,"
+    if not trace.complete:
+        cause = "slows to a crawl" if time.monotonic() > deadline else "fails to converge and stops"
+        yield f"{lead} EPANET {cause} at minute {trace.times_s[-1] / 60:.0f}. Read its status report."
+    lowest_m = trace.levels_m[1:].min(axis=0, initial=np.inf)
+    if emptied := [
+        t.id for t, level_m in zip(network.tanks.values(), lowest_m, strict=True) if level_m <= t.min_m + TOUCH_M
+    ]:
+        yield f"{lead} tank {some(emptied)} empties within a day. Check demands, pump curves and controls."
+    if trace.low_pressures:
+        yield f"{lead} pressure falls below zero at {some(trace.low_pressures)}. Check elevations and demands there."

@@ -1,0 +1,239 @@
+"""Protects tank limits whatever the plan says.
+
+It acts only outside the band that plans use, and then does the least that turns the level round.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from controller.control.measurements.link_tracking import Wish
+from controller.control.state import State
+from controller.site.influence import TRICKLE_LPS
+
+# Shares of the tank's range.
+GRACE = 0.01  # a level this far below the reserve raises its alarm
+_AHEAD = 0.005  # the guard acts this far above the reserve, where plans keep a margin of four times as much
+_SLIP = 0.02  # a guarded level that slips this much further shows that the model is wrong, and more is needed
+_RECOVERED = 0.25  # above the reserve: without a new plan, the guard holds on until here
+_DRAINED = 0.1  # likewise below the top
+_FULL, _NO_LONGER_FULL = 0.998, 0.99
+
+_SHORT_RUN_S = 900
+_SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long needs another pump
+
+
+@dataclass
+class Watch:
+    """A tank outside its limits."""
+
+    sign: int  # 1 where the level has to rise, and -1 where it has to fall
+    worst_m: float
+    raised_s: float  # when it began, or `needed_lps` last rose
+    by_switch: bool = False  # a float switch asks for it, whatever the reading says
+    needed_lps: float = 0.0  # the model's net flow in that direction has to be above this
+    planned_for: bool = False  # the plan in force was made knowing of it
+    holds: dict[str, float] = field(default_factory=dict)
+
+
+class Guard:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.watches: dict[str, Watch] = {}
+        self._full: set[str] = set()
+        self._told: list[Watch] = []
+
+    def plan_requested(self) -> None:
+        self._told = list(self.watches.values())
+
+    def plan_adopted(self) -> None:
+        for watch in self._told:
+            watch.planned_for, watch.holds = True, {}
+
+    def update(self, now_s: float) -> list[str]:
+        """Starts and ends watches, and gives the tanks whose watch has just begun."""
+        state, begun = self._state, []
+        known = state.known_tanks()
+        demands = {name: sign for name, monitor in state.monitors.items() if (sign := monitor.switch_demand(now_s))}
+        bursts = [name for name in state.monitors if self._needs_more_than_local_control(name, now_s)]
+        watched = dict.fromkeys([*known, *demands, *bursts])
+        self.watches = {tank: watch for tank, watch in self.watches.items() if tank in watched}
+        self._full &= set(known)
+        for name in watched:
+            tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
+            full_m = tank.min_m + tank.range_m * (_NO_LONGER_FULL if name in self._full else _FULL)
+            if name in known and state.monitors[name].low_m >= full_m:
+                self._full.add(name)
+            else:
+                self._full.discard(name)
+            watch, demand = self.watches.get(name), demands.get(name)
+            if watch and (watch.sign != demand if demand else self._is_over(name, now_s)):
+                del self.watches[name]
+            if watch := self.watches.get(name):
+                self._note_slip(name, watch, now_s)
+            elif sign := demand or self._breach(name, now_s):
+                watch = self.watches[name] = Watch(sign, level_m, now_s)
+                begun.append(name)
+            if watch:
+                watch.by_switch = bool(demand)
+        return begun
+
+    def _needs_more_than_local_control(self, name: str, now_s: float) -> bool:
+        """In a possible burst, local control that runs every pump it has agrees with a low reading."""
+        state = self._state
+        if not state.monitors[name].may_be_burst(now_s):
+            return False
+        own = [link for link in state.layout.fillers(name) if link in state.site.locally_controlled]
+        is_low = self.is_low(name) or self._breach(name, now_s) > 0
+        return is_low and all(state.settings[link] or not state.links[link].is_healthy for link in own)
+
+    def _breach(self, name: str, now_s: float) -> int:
+        """The way in which the level has to move, by the worse of what it may be; 0 within the limits."""
+        state = self._state
+        tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.layout.top_m[name]
+        margin_m = state.site.tanks[name].margin.span_m(tank)
+        ahead_m = min(0.75 * margin_m - GRACE * tank.range_m, _AHEAD * tank.range_m)  # no margin: `GRACE` below
+        if monitor.low_m < state.lowest_m(name, now_s) + ahead_m:
+            return 1
+        return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
+
+    def _is_over(self, name: str, now_s: float) -> bool:
+        state, watch = self._state, self.watches[name]
+        tank, monitor = state.site.network.tanks[name], state.monitors[name]
+        level_m = monitor.low_m if watch.sign > 0 else monitor.high_m
+        lowest_m, top_m = state.lowest_m(name, now_s), state.layout.top_m[name] or tank.max_m
+        can_hand_over = watch.planned_for or state.current_plan(now_s) is None
+        half_m = (top_m - lowest_m) / 2
+        if watch.sign < 0:
+            return level_m <= top_m - (GRACE * tank.range_m if can_hand_over else min(_DRAINED * tank.range_m, half_m))
+        margin_m = state.site.tanks[name].margin.span_m(tank)
+        return level_m >= lowest_m + (margin_m if can_hand_over else min(_RECOVERED * tank.range_m, half_m))
+
+    def _note_slip(self, name: str, watch: Watch, now_s: float) -> None:
+        state = self._state
+        slip_m = watch.sign * (watch.worst_m - state.sensors[name].steady_m)
+        step_m = _SLIP * state.site.network.tanks[name].range_m * (1 if watch.sign > 0 else 0.25)
+        is_blind = state.quality[name] == "lost" and state.monitors[name].low.is_active
+        if slip_m >= step_m or (is_blind and now_s - watch.raised_s >= _SWITCH_PATIENCE_S):
+            watch.worst_m, watch.raised_s = state.sensors[name].steady_m, now_s
+            watch.needed_lps = max(watch.needed_lps, 1.05 * watch.sign * state.flows().inflow_lps[name])
+
+    def is_low(self, tank: str) -> bool:
+        return tank in self.watches and self.watches[tank].sign > 0
+
+    def is_high(self, tank: str) -> bool:
+        return tank in self.watches and self.watches[tank].sign < 0
+
+    def is_urgent(self, tank: str, now_s: float) -> bool:
+        """Half-way from the reserve to empty, supply matters more than the motors."""
+        state, monitor = self._state, self._state.monitors[tank]
+        if state.quality[tank] == "lost" and not monitor.may_be_burst(now_s):
+            return monitor.low.is_active
+        return monitor.low_m < (monitor.sensor.tank.min_m + state.lowest_m(tank, now_s)) / 2
+
+    def protect(self, wishes: dict[str, Wish], free: list[str], handed_back: list[str], now_s: float) -> None:
+        """Changes the wishes of `free` links; for a float switch or a burst, of those that are `handed_back` too.
+
+        Low tanks come last, so that they have the last word.
+        """
+        for name, watch in sorted(self.watches.items(), key=lambda item: item[1].sign):
+            is_lost, own = self._state.quality[name] == "lost", self._state.site.locally_controlled
+            taken_back = [link for link in handed_back if watch.by_switch or (is_lost and link not in own)]
+            moves = self._moves(name, watch, free + taken_back)
+            watch.holds = {link: setting for link, setting in watch.holds.items() if link in moves}
+            if watch.by_switch and watch.sign < 0:
+                watch.holds = moves
+            while True:
+                self._impose(name, watch, wishes, now_s)
+                if not (more := self._next_moves(name, watch, moves, wishes, now_s)):
+                    break
+                watch.holds |= more
+
+    def _moves(self, name: str, watch: Watch, free: Collection[str]) -> dict[str, float]:
+        """The switches that could help this tank without taking water from one that is low."""
+        layout = self._state.layout
+        if watch.sign > 0:
+            moves = dict.fromkeys(layout.fillers(name), 1.0) | dict.fromkeys(layout.drawers(name), 0.0)
+        else:
+            moves = dict.fromkeys(layout.fillers(name), 0.0)
+        return {
+            link: setting
+            for link, setting in moves.items()
+            if link in free and (setting or not any(map(self.is_low, layout.fills[link])))
+        }
+
+    def _impose(self, name: str, watch: Watch, wishes: dict[str, Wish], now_s: float) -> None:
+        state = self._state
+        for link, setting in watch.holds.items():
+            if link not in wishes or wishes[link].setting != setting or wishes[link].is_waiting:
+                limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if watch.sign > 0 else None
+                passed = f"fell to its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
+                words = f"reached its {'low' if limit else 'high'} float switch" if watch.by_switch else f"{passed} m"
+                if not watch.by_switch and state.monitors[name].margins_m[watch.sign < 0]:
+                    words += ", allowing for doubt about its reading"
+                wishes[link] = Wish(setting, "fallback", f"guard: tank {name} {words}")
+
+    def _next_moves(
+        self, name: str, watch: Watch, moves: Mapping[str, float], wishes: Mapping[str, Wish], now_s: float
+    ) -> dict[str, float]:
+        state, settings = self._state, self.effective(wishes)
+        tank = state.site.network.tanks[name]
+        # At the very top or bottom EPANET shuts the tank off, which would hide what the pumps do to it.
+        inside_m = min(max(state.modelled_m(name), tank.min_m + 1e-3 * tank.range_m), tank.max_m - 1e-3 * tank.range_m)
+
+        def help_lps(changes: Mapping[str, float]) -> float:
+            return watch.sign * state.flows({**settings, **changes}, {name: inside_m}).inflow_lps[name]
+
+        if (present_lps := help_lps({})) > watch.needed_lps + TRICKLE_LPS:
+            return {}
+        # A tank that only may be at its top can wait for the end of a short run.
+        is_sure = watch.by_switch or state.monitors[name].low_m >= (state.layout.top_m[name] or tank.max_m)
+
+        def may_switch(link: str, on: bool) -> bool:
+            if not (objection := state.links[link].objection(on, now_s)):
+                return True
+            return self.is_urgent(name, now_s) if watch.sign > 0 else is_sure or objection[2] > now_s + _SHORT_RUN_S
+
+        options = {
+            link: setting
+            for link, setting in moves.items()
+            if settings[link] != setting and link not in watch.holds
+            if may_switch(link, setting > 0)
+            if not (setting and any(settings[rival] for rival in rivals(state, link)))
+        }
+        least_lps = max(0.02 * abs(present_lps), 10 * TRICKLE_LPS)
+        gains = {link: gain for link in options if (gain := help_lps({link: options[link]}) - present_lps) > least_lps}
+        if not gains:  # a booster, or a pump behind a valve, only helps together with another
+            together = {link: setting for link, setting in options.items() if setting and not rivals(state, link)}
+            return together if together and help_lps(together) - present_lps > least_lps else {}
+
+        def preference(link: str) -> tuple[bool, bool, float, float]:
+            tracker, on = state.links[link], options[link] > 0
+            return tracker.is_going == on, not tracker.objection(on, now_s), options[link], gains[link]
+
+        best = max(gains, key=preference)
+        return {best: options[best]}
+
+    def effective(self, wishes: Mapping[str, Wish]) -> dict[str, float]:
+        """What each link would be doing, were these wishes sent."""
+        state = self._state
+        obeyed = {link: wish.setting for link, wish in wishes.items() if state.links[link].is_healthy}
+        unknown = [name for name, link in state.links.items() if link.setting is None and not link.memory.available]
+        return {**state.settings, **dict.fromkeys(unknown, 0.0), **obeyed}
+
+    def is_dead_headed(self, pump: str, wishes: Mapping[str, Wish]) -> bool:
+        """Whether a shut valve or a full tank leaves the pump nowhere to deliver."""
+        state, tanks = self._state, self._state.site.network.tanks
+        shut = [valve for valve in state.site.settings.valve if not self.effective(wishes)[valve]]
+        if not (shut or self._full.intersection(state.layout.fills[pump])):
+            return False
+        settings = {**self.effective(wishes), pump: wishes[pump].setting}
+        if state.flows(settings, {name: tanks[name].max_m for name in self._full}).pump_lps[pump] >= TRICKLE_LPS:
+            return False
+        with_room = {name: tanks[name].min_m + _NO_LONGER_FULL * tanks[name].range_m for name in self._full}
+        return state.flows(settings | dict.fromkeys(shut, 1.0), with_room).pump_lps[pump] >= TRICKLE_LPS
+
+
+def rivals(state: State, link: str) -> list[str]:
+    """The links that may not run together with this one."""
+    groups = (group.pumps for group in state.site.settings.exclusive if link in group.pumps)
+    return [other for group in groups for other in group if other != link]

@@ -1,0 +1,105 @@
+"""Takes readings in: to the sensors and trackers that judge them, and to the record that the estimator reads."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import timedelta
+
+from controller.control.inputs import Level, LinkState, MeteredFlow, Switches
+from controller.control.state import State
+from controller.control.validation.plausibility import meter_limits_lps, pump_reading_fault
+from controller.errors import InputError
+from controller.estimation.measurement_log import Recorder
+from controller.site.settings.types import suggestion
+from controller.timing import spoken, utc
+
+_LEAST_RECORD = timedelta(hours=6)
+_LARGEST_LPS = 1e7
+
+
+class Intake:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.recorder = Recorder(_LEAST_RECORD + state.site.settings.control.replan_every)
+        self.metered: dict[str, tuple[float, float]] = {}  # by flow meter: the last time and flow
+        self.implausible: dict[tuple[str, str], str] = {}  # by asset and quantity: what was wrong with its last reading
+        self._meter_limits_lps = meter_limits_lps(state.site)
+
+    def level(self, reading: Level, now_s: float) -> None:
+        _require(reading.tank, "tank", self._state.sensors)
+        if reading.tank in self._state.isolated:
+            if math.isfinite(reading.level_m):
+                self._state.isolated_m[reading.tank] = reading.level_m
+            return
+        sensor, monitor = self._state.sensors[reading.tank], self._state.monitors[reading.tank]
+        # What the broker kept may be from a feed that has long been dead, so the same value is no news.
+        if reading.retained and not reading.time and sensor.memory and sensor.memory.reading_m == reading.level_m:
+            return
+        time_s = reading.time.timestamp() if reading.time else now_s
+        if monitor.read(reading.level_m, time_s, now_s, reading.fault):
+            self.recorder.level(reading.tank, utc(min(time_s, now_s)), reading.level_m)
+
+    def switches(self, report: Switches, now_s: float) -> None:
+        _require(report.tank, "tank", self._state.sensors)
+        monitor, time_s = self._state.monitors[report.tank], self._time_s(report, f"switches of {report.tank}", now_s)
+        for switch, is_active in ((monitor.low, report.low), (monitor.high, report.high)):
+            is_replay = report.retained and not report.time and is_active == switch.memory.active
+            if is_active is not None and not is_replay and report.tank not in self._state.isolated:
+                monitor.has_changed |= switch.report(is_active, time_s)
+
+    def link_state(self, report: LinkState, now_s: float) -> None:
+        _require(report.link, "pump or scheduled valve", self._state.links)
+        link = self._state.links[report.link]
+        is_known = link.memory.reported_on is not None
+        time_s = self._time_s(report, f"state of {report.link}", now_s)
+        if report.on is not None and is_known:
+            is_replay = report.retained and not report.time and report.on == link.memory.reported_on
+            if time_s < link.memory.reported_s or (is_replay and report.available in (None, link.memory.available)):
+                return
+        if report.retained and not report.time and report.available == link.memory.available:
+            report = replace(report, available=None)  # a replay does not make it any fresher
+        if rating := self._state.layout.ratings.get(report.link):
+            for quantity, field in (("flow", "flow_lps"), ("power", "power_kw")):
+                if (value := getattr(report, field)) is None:
+                    continue
+                if fault := pump_reading_fault(rating, quantity, value):
+                    self.implausible[report.link, quantity] = f"Pump {report.link}: {fault}"
+                    report = replace(report, **{field: None})  # type: ignore[arg-type]
+                    link.measurements.pop(quantity, None)
+                else:
+                    self.implausible.pop((report.link, quantity), None)
+        link.report(report, time_s)
+        if report.flow_lps is not None and report.link in self._state.site.pumps and not link.memory.flow_faulty:
+            self.recorder.pump_flow(report.link, utc(time_s), report.flow_lps)
+
+    def metered_flow(self, reading: MeteredFlow, now_s: float) -> None:
+        _require(reading.meter, "flow meter", self._state.site.flow_meters)
+        if not abs(reading.flow_lps) < _LARGEST_LPS:
+            raise InputError(f"Flow meter {reading.meter} read {reading.flow_lps:g} L/s. Send a finite flow.")
+        if reading.retained and not reading.time:
+            return
+        time_s = self._time_s(reading, f"flow of {reading.meter}", now_s)
+        if abs(reading.flow_lps) > (most_lps := self._meter_limits_lps[reading.meter]):
+            words = f"it read {reading.flow_lps:.4g} L/s, where even a burst would give under {most_lps:.4g}"
+            self.implausible[reading.meter, "meter"] = f"Flow meter {reading.meter}: {words}"
+            return
+        self.implausible.pop((reading.meter, "meter"), None)
+        self.recorder.metered(reading.meter, utc(time_s), reading.flow_lps)
+        if reading.meter not in self.metered or not time_s < self.metered[reading.meter][0] <= now_s:
+            self.metered[reading.meter] = time_s, reading.flow_lps
+
+    def _time_s(self, reading: LinkState | MeteredFlow | Switches, what: str, now_s: float) -> float:
+        time_s = reading.time.timestamp() if reading.time else now_s
+        if time_s > now_s + self._state.pace.slack_s:
+            raise InputError(f"The {what} is timed {spoken(time_s - now_s)} ahead of this machine. Check both clocks.")
+        return max(min(time_s, now_s), 0)
+
+    def record_settings(self, now_s: float) -> None:
+        now = utc(now_s)
+        for name, link in self._state.links.items():
+            self.recorder.setting(name, now, link.setting)
+
+
+def _require(name: str, kind: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise InputError(f"There is no {kind} '{name[:80]}'. {suggestion(name, known)}")

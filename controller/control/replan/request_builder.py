@@ -1,0 +1,93 @@
+"""What the present asks of the next plan: histories, levels, and settings that are not its to choose."""
+
+import math
+from datetime import datetime
+
+from controller.control.measurements.link_tracking import LinkTracker
+from controller.control.state import State
+from controller.network.conditions import DAY_S
+from controller.network.schedule import Schedule
+from controller.network.series import Series
+from controller.planning.problem import Forced, LinkHistory
+from controller.timing import utc, whole_minute_s
+
+_IN_HAND_S = 2 * 3600  # a pump that runs in hand is planned as running for this long
+
+
+def history(link: LinkTracker, start_s: int, now_s: float) -> LinkHistory:
+    """Times are taken back to the planned minute. The fast loop makes up the seconds that this gives away."""
+    memory = link.memory
+    return LinkHistory(
+        on=bool(memory.on),
+        since_s=None if memory.since_s is None else whole_minute_s(memory.since_s) - start_s,
+        starts_s=tuple(whole_minute_s(time_s) - start_s for time_s in link.recent_starts_s(now_s)),
+        run_hours=memory.run_s / 3600,
+    )
+
+
+def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> tuple[Forced, ...]:
+    """In rising order of precedence. `ready_s` is when the new plan is expected to arrive."""
+    tracker, horizon_s = state.links[link], int(state.site.settings.control.horizon.total_seconds())
+    windows = _committed(state, link, start_s, now_s, ready_s)
+    for override in state.orders.pending(utc(now_s)):
+        from_s = max(whole_minute_s(override.start.timestamp()) - start_s, 0) if override.booked else 0
+        until_s = min(60 * math.ceil(override.until.timestamp() / 60) - start_s, horizon_s)
+        if override.link == link and from_s < until_s:
+            windows.append(Forced(from_s, until_s, override.setting))
+    if tracker.is_stuck and tracker.memory.available:
+        windows.append(Forced(0, horizon_s, tracker.setting or 0.0))
+    elif not tracker.is_healthy:
+        windows.append(Forced(0, horizon_s, 0.0))
+    if tracker.is_in_hand(now_s) and tracker.setting:  # it may be stopped at any time, so supply cannot rest on it
+        windows.append(Forced(0, min(_IN_HAND_S, horizon_s), tracker.setting))
+    return tuple(windows)
+
+
+def _committed(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> list[Forced]:
+    """Until the new plan arrives the old one runs on, and a switch that it makes cannot be taken back."""
+    lead_s = min(whole_minute_s(ready_s) - start_s, int(state.site.settings.control.horizon.total_seconds()) // 4)
+    plan, lease = state.current_plan(now_s), state.links[link].memory.lease
+    if lead_s <= 0 or not lease or lease.wish.source == "override":
+        return []
+    if not plan or link not in plan.plan.schedule or plan.setting(link, now_s) != lease.wish.setting:
+        return [Forced(0, lead_s, lease.wish.setting)]
+    points = plan.plan.schedule[link].shifted(int(plan.elapsed_s(start_s))).points()
+    points = [(time_s, setting) for time_s, setting in points if time_s <= lead_s]
+    ends_s = [*(time_s for time_s, _ in points[1:]), max(lead_s, points[-1][0] + 60)]
+    return [Forced(from_s, until_s, setting) for (from_s, setting), until_s in zip(points, ends_s, strict=True)]
+
+
+def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | None, int]:
+    """The plan in force as seen from the new start, and where it ends. Its last day repeats, as a guess at the next."""
+    if not (plan := state.current_plan(now_s)):
+        return None, 0
+    elapsed_s, end_s, rest = int(plan.elapsed_s(start_s)), plan.conditions.horizon_s, {}
+    for link, moves in plan.plan.schedule.items():
+        last_day = moves.shifted(end_s - DAY_S).points() if end_s >= DAY_S else []
+        again = [(end_s + time_s, setting) for time_s, setting in last_day if time_s < elapsed_s]
+        rest[link] = Series.of([*moves.points(), *again]).shifted(elapsed_s)
+    return rest, end_s - elapsed_s
+
+
+def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, float]]:
+    """Readings as they came. Where the core stands in for a sensor, the plan starts from the level that it acts on."""
+    trusted = {}
+    for name, sensor in state.sensors.items():
+        if state.quality[name] == "good" and sensor.memory and not state.site.tanks[name].deadband:
+            trusted[name] = utc(sensor.memory.read_s), sensor.memory.reading_m
+        elif state.quality[name] != "lost":
+            trusted[name] = utc(now_s), sensor.level_m
+    return trusted
+
+
+def outages(state: State) -> dict[str, tuple[tuple[datetime, datetime], ...]]:
+    found: dict[str, tuple[tuple[datetime, datetime], ...]] = {}
+    for outage in state.orders.memory.outages:
+        found[outage.tank] = (*found.get(outage.tank, ()), (outage.start, outage.until))
+    return found
+
+
+def handed_back(state: State) -> frozenset[str]:
+    """The links whose tank is lost, where the network file can say what their local control will do."""
+    site = state.site
+    return frozenset(link for link in site.scheduled if link in site.locally_controlled and state.missing_tank(link))

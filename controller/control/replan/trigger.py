@@ -1,0 +1,119 @@
+"""When to ask for a new plan."""
+
+import math
+from datetime import timedelta
+
+from controller.control.state import State
+from controller.timing import spoken
+
+_STRAGGLERS = timedelta(seconds=10)  # the first plan waits this long for the other tanks' readings
+_FIRST_RETRY_S = 15.0
+_BETWEEN_STRAYS_S = 30.0
+_SOLVER_START_S = 60.0  # wall time, for the child process to start and to estimate
+
+
+class Replanner:
+    def __init__(self, state: State, now_s: float) -> None:
+        self._state = state
+        control = state.site.settings.control
+        self._period_s = control.replan_every.total_seconds()
+        self._patience_s = (control.time_limit.total_seconds() + _SOLVER_START_S) * state.pace.speed
+        self._wanted: str | None = "first readings"
+        self._ready_s: float | None = None  # since when there has been a level to plan from
+        self._asked_s = now_s
+        self._premises: dict[str, object] = {}
+        # Pumps that the last process still holds are not let go for want of a plan.
+        leases = [link.memory.lease for link in state.links.values()]
+        self._answered = any(each and each.until_s >= now_s and each.wish.source != "override" for each in leases)
+        self.has_asked = self.solving = False
+        self.latency_s = 0.0  # of the last plan, in site time
+        self.failure: str | None = None
+        self._retry_s, self._retry_gap_s = math.inf, _FIRST_RETRY_S
+
+    def want(self, reason: str) -> None:
+        self._wanted = self._wanted or reason
+
+    def restart(self, reason: str) -> None:
+        self._wanted = reason
+
+    def notice_changes(self, newly_guarded: list[str]) -> bool:
+        """Wants a plan wherever the last one's premises no longer hold, and says whether any do not."""
+        state, reasons = self._state, [f"tank {tank} passed a limit" for tank in newly_guarded]
+        for name, sensor in state.sensors.items():
+            if sensor.jumped:
+                sensor.jumped = False
+                reasons.append(f"tank {name}'s level jumped")
+        present: dict[str, object] = {
+            **{f"tank {name}'s sensor": quality for name, quality in state.quality.items()},
+            **{
+                f"{name}'s health": (link.is_healthy, link.memory.available, not link.is_healthy and link.setting)
+                for name, link in state.links.items()
+            },
+            "the tanks in service": state.isolated,
+        }
+        reasons += [
+            f"a change in {what}" for what, value in present.items() if self._premises.get(what, value) != value
+        ]
+        self._premises = present
+        if reasons:
+            self.want(reasons[0])
+        return bool(reasons)
+
+    def is_awaiting_first_plan(self, now_s: float) -> bool:
+        """Local control has had the pumps so far, and may keep them for the seconds that a plan takes."""
+        if self._answered or self._state.current_plan(now_s):
+            return False
+        return self._ready_s is None or now_s - self._ready_s < self._patience_s
+
+    def due(self, now_s: float) -> str | None:
+        state = self._state
+        if self.solving and now_s - self._asked_s > 5 * self._patience_s:
+            self.failed(f"the solver gave no answer in {spoken(now_s - self._asked_s)}", now_s)
+        if state.orders.memory.mode == "off":
+            self._answered, self._ready_s, self.failure = False, None, None
+            return None
+        if not self._has_levels(now_s) or self.solving:
+            return None
+        if now_s >= self._retry_s:
+            self.want("the last attempt failed")
+        elif now_s - self._asked_s > 2 * self._period_s:
+            self.want("the plan is old")
+        elif not self.failure and now_s - self._asked_s >= _BETWEEN_STRAYS_S and (tank := self._strayed(now_s)):
+            self.want(f"tank {tank} strayed from the plan")
+        return self._wanted
+
+    def _has_levels(self, now_s: float) -> bool:
+        state = self._state
+        known = [quality != "lost" for name, quality in state.quality.items() if name not in state.isolated]
+        if known and not any(known) and not state.fed_directly:
+            return False
+        self._ready_s = now_s if self._ready_s is None else min(self._ready_s, now_s)
+        return all(known) or now_s - self._ready_s >= self._state.pace.seconds(_STRAGGLERS, 2)
+
+    def _strayed(self, now_s: float) -> str | None:
+        state = self._state
+        if plan := state.current_plan(now_s):
+            for name in state.known_tanks():
+                stray_m = state.sensors[name].steady_m - plan.level_m(name, now_s) - plan.offsets_m.get(name, 0)
+                if abs(stray_m) > state.site.tanks[name].stray.span_m(state.site.network.tanks[name]):
+                    return name
+        return None
+
+    def asked(self, now_s: float) -> str:
+        reason, self._wanted = self._wanted or "on request", None
+        self.has_asked = self.solving = True
+        self._asked_s, self._retry_s = now_s, math.inf
+        return reason
+
+    def succeeded(self, now_s: float) -> None:
+        self.solving, self._answered, self.failure = False, True, None
+        self.latency_s = max(now_s - self._asked_s, 0)
+        self._retry_s, self._retry_gap_s = math.inf, _FIRST_RETRY_S
+
+    def failed(self, reason: str, now_s: float) -> None:
+        self.solving, self._answered, self.failure = False, True, reason
+        self._retry_s = now_s + self._retry_gap_s
+        self._retry_gap_s = min(2 * self._retry_gap_s, max(self._period_s, _FIRST_RETRY_S))
+
+    def clock_set_back(self, now_s: float) -> None:
+        self._asked_s = min(self._asked_s, now_s)

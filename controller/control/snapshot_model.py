@@ -1,0 +1,89 @@
+"""The network's hydraulics at this instant, which take microseconds to milliseconds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from controller.network.conditions import DAY_S, Clock, Conditions
+from controller.network.toolkit.session import FULLY_OPEN
+from controller.network.toolkit.steady_state import Probe
+from controller.site.model import Site
+from controller.timing import utc, whole_minute_s
+
+_FOR_EVER_S = 100 * DAY_S
+
+
+@dataclass(frozen=True)
+class Flows:
+    inflow_lps: Mapping[str, float]  # by tank
+    pump_lps: Mapping[str, float]
+    power_kw: Mapping[str, float]
+    source_lps: Mapping[str, float]
+
+
+class Twin:
+    """Carries levels between readings, and tells the guard what a switch would do."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        network = site.network
+        self._triggers = [control for control in network.controls if control.node in network.tanks]
+        self._conditions: Conditions | None = None
+        self._probe: Probe | None = None
+        self._start_s = 0.0
+        self._first_ruled: list[float] = []
+        self.isolated: frozenset[str] = frozenset()
+
+    def isolate(self, tanks: frozenset[str]) -> None:
+        """Takes these tanks out of service, and puts all others in."""
+        if tanks != self.isolated:
+            self.isolated, self._probe = tanks, None
+
+    def learn(self, conditions: Conditions) -> None:
+        """Takes up a plan's demands and pump wear."""
+        learnt = conditions if conditions.demands or conditions.flow_factors else None
+        if learnt or self._conditions:
+            self._conditions, self._probe = learnt, None
+
+    def own_settings(self, levels_m: Mapping[str, float], before: Mapping[str, float]) -> dict[str, float]:
+        """What the file's level controls make of the links that they move."""
+        settings = dict(before)
+        for control in self._triggers:
+            above = levels_m[control.node or ""] - control.value
+            if above >= 0 if control.when == "above" else above <= 0:
+                is_valve = control.link in self._site.network.valves and control.link not in self._site.links
+                opened = control.setting or (FULLY_OPEN if is_valve else 1.0)
+                settings[control.link] = opened if control.opens else 0.0
+        return settings
+
+    def flows(self, time_s: float, levels_m: Mapping[str, float], settings: Mapping[str, float]) -> Flows:
+        """`settings` has every link of the site, and any others that `own_settings` has moved."""
+        network, probe = self._site.network, self._ready(time_s)
+        # Past the end of its conditions, the model repeats their last days.
+        span_s = max(probe.conditions.horizon_s // DAY_S, 1) * DAY_S
+        snapshot = probe.snapshot(
+            (time_s - self._start_s) % span_s,
+            [levels_m[tank] for tank in network.tanks],
+            [settings[link] for link in probe.scheduled],
+            [settings.get(link, first) for link, first in zip(probe.ruled, self._first_ruled, strict=True)],
+        )
+        return Flows(
+            dict(zip(network.tanks, snapshot.inflow_lps.tolist(), strict=True)),
+            dict(zip(network.pumps, snapshot.flow_lps.tolist(), strict=True)),
+            dict(zip(network.pumps, snapshot.power_kw.tolist(), strict=True)),
+            dict(zip(network.reservoirs, snapshot.source_lps.tolist(), strict=True)),
+        )
+
+    def _ready(self, time_s: float) -> Probe:
+        if self._probe is None or not -DAY_S < time_s - self._start_s < 3 * DAY_S:
+            clock = Clock(utc(whole_minute_s(time_s)), self._site.settings.timezone)
+            conditions = Conditions(3 * DAY_S, clock, isolated=dict.fromkeys(self.isolated, ((0, _FOR_EVER_S),)))
+            if (learnt := self._conditions) and learnt.clock:
+                is_recent = abs(time_s - learnt.clock.start.timestamp()) < DAY_S
+                clock = learnt.clock if is_recent else clock
+                conditions = replace(conditions, flow_factors=learnt.flow_factors)
+                if is_recent:
+                    horizon_s = max(learnt.horizon_s, DAY_S)
+                    conditions = replace(conditions, horizon_s=horizon_s, clock=clock, demands=learnt.demands)
+            self._probe = Probe(self._site.network, conditions, self._site.links)
+            self._start_s, self._first_ruled = clock.start.timestamp(), self._probe.ruled_states()
+        return self._probe

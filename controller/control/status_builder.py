@@ -1,0 +1,123 @@
+"""Puts the status together."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from controller.control.measurements.totalizers import Ledger
+from controller.control.outputs import Alarm
+from controller.control.state import State
+from controller.control.status import LinkStatus, MeterStatus, PlanStatus, Rung, TankStatus
+from controller.timing import utc
+
+_THREATS = (
+    "tank_empty",
+    "tank_reserve",
+    "predicted_tank_empty",
+    "predicted_tank_reserve",
+    "possible_burst",
+    "no_storage",
+    "float_low",
+)
+
+
+def supply(state: State, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk", "unknown"]:
+    if any(alarm.kind in (*_THREATS, "predicted_min_pressure") for alarm in alarms):
+        return "at_risk"
+    is_blind = any(quality == "lost" and name not in state.isolated for name, quality in state.quality.items())
+    return "unknown" if is_blind else "safe"
+
+
+def rung(state: State, solve_failed: bool, on_rules: bool, now_s: float) -> Rung:
+    if state.orders.memory.mode != "auto" or all(map(state.missing_tank, state.site.scheduled)):
+        return "local"
+    if state.current_plan(now_s):
+        return "last_plan" if solve_failed else "plan"
+    return "rules" if on_rules else "local"
+
+
+def plan_status(state: State, now_s: float) -> PlanStatus | None:
+    if not (plan := state.current_plan(now_s)):
+        return None
+    return PlanStatus(
+        id=plan.id,
+        start=plan.start,
+        until=plan.until,
+        made_at=plan.made_at,
+        age_s=max(now_s - plan.made_at.timestamp(), 0),
+        trigger=plan.trigger,
+        cost=plan.plan.cost,
+        energy_kwh=plan.plan.energy_kwh,
+        feasible=plan.plan.feasible,
+        seconds=plan.plan.seconds,
+        demand_source=plan.demand_source,
+        demand_error=plan.demand.error if plan.demand else None,
+        prices_estimated_from=plan.prices_estimated_from,
+        notices=plan.notices,
+    )
+
+
+def tank_status(state: State, name: str, now_s: float) -> TankStatus:
+    sensor, tank, plan = state.sensors[name], state.site.network.tanks[name], state.current_plan(now_s)
+    monitor = state.monitors[name]
+    memory, quality = sensor.memory, monitor.quality(now_s)
+    return TankStatus(
+        level_m=None if quality == "lost" else round(sensor.level_m, 3),
+        quality=quality,
+        reading_m=memory.reading_m if memory else None,
+        age_s=max(now_s - memory.read_s, 0) if memory else None,
+        max_age_s=sensor.max_age_s,
+        planned_m=round(plan.level_m(name, now_s), 3) if plan else None,
+        min_m=tank.min_m,
+        reserve_m=state.site.reserve_m(name, utc(now_s)),
+        top_m=state.layout.top_m[name],
+        max_m=tank.max_m,
+        in_service=name not in state.isolated,
+        low_switch=monitor.low.memory.active,
+        high_switch=monitor.high.memory.active,
+        doubted=bool(monitor.memory.fault or monitor.memory.step_m or monitor.switch_error_m),
+    )
+
+
+def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, str], now_s: float) -> LinkStatus:
+    link, plan = state.links[name], state.current_plan(now_s)
+    memory, planned = link.memory, plan.setting(name, now_s) if plan else None
+    switch_s = plan.next_switch_s(name, now_s) if plan else None
+    return LinkStatus(
+        kind=state.site.kind(name),
+        scheduled=name in state.site.scheduled,
+        on=memory.on if link.is_dry else None if link.setting is None else link.setting > 0,
+        reported_on=memory.reported_on,
+        commanded_on=None if link.commanded is None else link.commanded > 0,
+        planned_on=None if planned is None else planned > 0,
+        speed=link.setting,
+        source=memory.lease.wish.source if memory.lease else None,
+        reason=reasons.get(name) or _why_uncommanded(state, name),
+        available=memory.available,
+        obeying=not link.is_stuck,
+        flow_lps=link.measured("flow", now_s),
+        power_kw=ledger.power_kw(name, now_s) if name in state.site.pumps else None,
+        age_s=None if memory.reported_on is None else max(now_s - memory.reported_s, 0),
+        max_age_s=link.max_age_s,
+        starts_24h=len(link.recent_starts_s(now_s)),
+        max_starts=link.rules.max_starts,
+        run_hours=memory.run_s / 3600,
+        next_switch_at=None if switch_s is None else utc(switch_s),
+        delivering=not link.is_dry,
+    )
+
+
+def _why_uncommanded(state: State, link: str) -> str:
+    if link not in state.site.scheduled:
+        return "local control, by the site file"
+    if (mode := state.orders.memory.mode) != "auto":
+        return f"local control, as the mode is {mode}"
+    if tank := state.missing_tank(link):
+        return f"local control, as tank {tank} has no level"
+    if not state.links[link].memory.available:
+        return "local control, as its report of being unavailable has expired"
+    return "local control, until there is a plan"
+
+
+def meter_status(state: State, name: str, last: tuple[float, float] | None, now_s: float) -> MeterStatus:
+    max_age_s = state.pace.seconds(state.site.settings.flow_meter[name].max_age)
+    return MeterStatus(last[1], max(now_s - last[0], 0), max_age_s) if last else MeterStatus(None, None, max_age_s)

@@ -1,0 +1,93 @@
+"""Turns the log and what has been learnt into the planner's start state, demands and reserve."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from controller.estimation.demand.forecast import ZoneOutlook, foresee, sources, summary
+from controller.estimation.demand.scoring import REACH_HOURS
+from controller.estimation.demand.zone_forecast import Grid
+from controller.estimation.evidence import admit
+from controller.estimation.interface import Burst, Estimate, Request
+from controller.estimation.memory import Memory, recall, store
+from controller.estimation.mhe.moving_horizon import State, estimate_state
+from controller.estimation.retraction import retract
+from controller.estimation.zones import HOUR_S, Layout, lay_out
+
+_FACTOR_DEAD_BAND = 0.01
+_ONE_SIDED_SDS = 1.645  # 95%, as the top of the demand's band is
+_LARGEST_RESERVE = 0.15  # of a tank's range
+_RESERVE_STEP_M = 0.005
+
+
+def estimate(request: Request) -> Estimate:
+    now, horizon_s = request.clock.start, request.horizon_s
+    layout = lay_out(request.network, request.clock.timezone, request.meters)
+    grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, REACH_HOURS) + 2)
+    memory, notices = recall(request.learnt, layout)
+    retract(layout, memory, request)
+    state = estimate_state(layout, admit(request, memory.retractions), memory, grid.now_s)
+    if not state.converged:
+        notices.append("The level estimator stopped short of its optimum; its last answer is used.")
+    fresh = [f for f in request.forecasts if (now - f.received).total_seconds() <= request.forecast_max_age_s]
+    if len(fresh) < len(request.forecasts):
+        notices.append("A demand forecast from the broker is too old, so our own stands in for it.")
+    forecast = foresee(layout, grid, memory, state, request, fresh)
+    zones, outlooks = list(memory.zones.values()), forecast.outlooks
+    return Estimate(
+        levels_m=state.levels_m,
+        level_sd_m=state.level_sd_m,
+        demands=forecast.demands,
+        own_demands=forecast.own_demands,
+        flow_factors=_flow_factors(layout, state),
+        extra_reserve_m=_extra_reserve_m(layout, grid, state, outlooks, request.reaction_s),
+        demand_source="+".join(sources(outlooks)),
+        total=summary(grid, horizon_s, zones, outlooks),
+        zones={name: summary(grid, horizon_s, [zones[k]], [outlooks[k]]) for k, name in enumerate(layout.zones)},
+        demand_factors=dict(zip(layout.zones, state.demand_factors.round(3).tolist(), strict=True)),
+        bursts=_open_bursts(memory),
+        notices=tuple(notices),
+        learnt=store(memory),
+    )
+
+
+def _flow_factors(layout: Layout, state: State) -> dict[str, float]:
+    """A station is planned on its curves until it differs from them by more than the estimate's own uncertainty."""
+    stations = zip(layout.stations, state.flow_factors.tolist(), state.flow_factor_sds.tolist(), strict=True)
+    return {
+        pump: round(factor, 3)
+        for pumps, factor, sd in stations
+        for pump in pumps
+        if abs(factor - 1) > max(sd, _FACTOR_DEAD_BAND)
+    }
+
+
+def _extra_reserve_m(
+    layout: Layout, grid: Grid, state: State, outlooks: Sequence[ZoneOutlook], reaction_s: int
+) -> dict[str, float]:
+    """What a tank could lose before a new plan answers: to demand at the top of its band, and to its level's error.
+
+    The band's share is taken of the mean demand, so that the reserve does not swing with the time of day.
+    """
+    if not reaction_s:
+        return dict.fromkeys(layout.network.tanks, 0.0)
+    seconds = grid.seconds_within(reaction_s)
+    shares = np.array([(o.high_lps - o.flow_lps) @ seconds / (o.high_lps @ seconds + 1e-9) for o in outlooks])
+    litres = state.draws @ (shares * [outlook.high_lps.mean() for outlook in outlooks] * reaction_s)
+    reserves_m = {}
+    for tank, volume_l in zip(layout.network.tanks.values(), litres.tolist(), strict=True):
+        needed_m = float(np.hypot(volume_l / 1000 / tank.area_m2, _ONE_SIDED_SDS * state.level_sd_m[tank.id]))
+        reserves_m[tank.id] = round(
+            min(needed_m, _LARGEST_RESERVE * tank.range_m) // _RESERVE_STEP_M * _RESERVE_STEP_M, 3
+        )
+    return reserves_m
+
+
+def _open_bursts(memory: Memory) -> tuple[Burst, ...]:
+    return tuple(
+        Burst(name, round(loss.flow_lps, 2), datetime.fromtimestamp(loss.from_hour * HOUR_S, UTC))
+        for name, zone in memory.zones.items()
+        for loss in zone.losses
+        if loss.until_hour is None
+    )

@@ -1,0 +1,256 @@
+"""Replays the last hours in EPANET as the log tells them, and linearises the tanks' water balance about that run."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import isnan
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.estimation.measurement_log import Log, Points
+from controller.estimation.mhe.prefilter import Readings, fill_m, level_m
+from controller.estimation.zones import Layout
+from controller.network.conditions import Conditions, Demand, pattern_grid_s
+from controller.network.series import Floats, Series
+from controller.network.toolkit.sensitivity import Instant, SensitivityProbe
+from controller.network.toolkit.session import FULLY_OPEN
+
+SLOT_S = 900
+_CLEARANCE_M = 0.005  # keeps a snapshot off a tank's limits, where EPANET shuts its pipes
+_VALVE_BAND = 0.2  # of a tank's range: how far below the top a real altitude valve may stay shut
+_LEVEL_STEP_M = 0.05
+_DEMAND_STEP = 0.2
+_MODEL_ERROR = 0.01  # of a tank's inflow
+_LEAST_ERROR_M = 0.0003
+_LEAST_DOUBT_LPS = 0.01
+_SWITCH_ERROR_S = 30.0  # in the reported time of a start or stop
+_UNKNOWN = 3.0  # an unknown state errs the same way slot after slot, which independent errors would understate
+
+
+@dataclass(frozen=True)
+class Guess:
+    """The unknowns as they were believed before the window."""
+
+    fills_m: Floats
+    demand_factors: Floats
+    flow_factors: Floats
+    noise_m: Floats
+
+
+@dataclass(frozen=True)
+class Window:
+    """A slot is a step of the estimator. Spans are its parts, in each of which no setting or pattern changes."""
+
+    edges_s: Floats  # of the slots
+    file_lps: Floats  # zone × slot
+    span_edges_s: Floats
+    span_slots: NDArray[np.int64]
+    path_m: Floats  # span edge × tank: the model's rise in fill since the window began
+    pump_lps: Floats  # span × pump; NaN where the span is in doubt
+    by_demand: Floats  # span × (tanks, then pumps) × zone: L/s for each L/s
+    by_factor: Floats  # span × (tanks, then pumps) × station: L/s for each unit of flow factor
+    errors_m: Floats  # slot × tank × tank: the covariance of the model's error in each rise
+
+    def rise_m(self, tank: int, times_s: Floats | float) -> Floats:
+        return np.asarray(np.interp(times_s, self.span_edges_s, self.path_m[:, tank]))
+
+
+@dataclass(frozen=True)
+class _Span:
+    seconds: float
+    instant: Instant
+    flows_lps: Floats
+    doubts_lps: list[Floats]  # ways in which the tanks' inflows may have differed
+    unread: tuple[bool, ...]  # by tank: its level is the model's, with no reading near
+
+
+def linearise(layout: Layout, log: Log, readings: Sequence[Readings], edges_s: Floats, guess: Guess) -> Window:
+    network, start_s = layout.network, edges_s[0]
+    links = [*network.pumps, *(link for link in log.settings if link in network.links and link not in network.pumps)]
+    file_lps = layout.file_lps(edges_s)
+    conditions = _conditions(layout, edges_s, file_lps, guess)
+    changes_s = [time_s for link in links for time_s, _ in log.settings.get(link, ())]
+    knots_s = np.concatenate(
+        [edges_s, changes_s, start_s + pattern_grid_s(network, conditions.clock, conditions.horizon_s)]
+    )
+    span_edges_s = np.unique(np.clip(knots_s.round(), start_s, edges_s[-1]))
+    with SensitivityProbe(network, conditions, links) as probe:
+        replay = _Replay(probe, readings, guess)
+        spans = [
+            replay.span(from_s - start_s, until_s - from_s, [_setting(log.settings, link, from_s) for link in links])
+            for from_s, until_s in zip(span_edges_s[:-1].tolist(), span_edges_s[1:].tolist(), strict=True)
+        ]
+        by_demand, by_factor, by_level = _slopes(layout, probe, spans)
+    tanks, slots = len(network.tanks), np.searchsorted(edges_s, span_edges_s[:-1], side="right") - 1
+    flows_lps = np.array([span.flows_lps for span in spans])
+    rises_m = flows_lps[:, :tanks] * np.diff(span_edges_s)[:, None] * metres_per_litre(layout)
+    in_doubt = np.array([any(doubt.any() for doubt in span.doubts_lps) for span in spans])
+    return Window(
+        edges_s=edges_s,
+        file_lps=file_lps,
+        span_edges_s=span_edges_s,
+        span_slots=slots,
+        path_m=np.vstack([np.zeros(tanks), rises_m.cumsum(axis=0)]),
+        pump_lps=np.where(in_doubt[:, None], np.nan, flows_lps[:, tanks:]),
+        by_demand=by_demand,
+        by_factor=by_factor,
+        errors_m=_errors_m(layout, spans, slots, by_level, guess.noise_m),
+    )
+
+
+def metres_per_litre(layout: Layout) -> Floats:
+    return np.array([1e-3 / tank.area_m2 for tank in layout.network.tanks.values()])
+
+
+def _conditions(layout: Layout, edges_s: Floats, file_lps: Floats, guess: Guess) -> Conditions:
+    since_s = (edges_s - edges_s[0]).astype(int).tolist()
+    zones = zip(layout.zones.values(), file_lps * guess.demand_factors[:, None], strict=True)
+    tanks = zip(layout.network.tanks.values(), guess.fills_m.tolist(), strict=True)
+    stations = zip(layout.stations, guess.flow_factors.tolist(), strict=True)
+    return Conditions(
+        horizon_s=since_s[-1],
+        clock=layout.clock(edges_s[0]),
+        levels_m={tank.id: level_m(tank, fill) for tank, fill in tanks},
+        demands=tuple(Demand(junctions, Series(tuple(since_s[:-1]), tuple(lps.tolist()))) for junctions, lps in zones),
+        flow_factors={pump: factor for pumps, factor in stations for pump in pumps},
+    )
+
+
+def _setting(settings: Mapping[str, Points], link: str, time_s: float) -> float:
+    changes = settings.get(link, ())
+    index = bisect_right(changes, time_s, key=lambda change: round(change[0]))
+    return changes[index - 1][1] if index else np.nan
+
+
+class _Replay:
+    """Steps through the spans in order, at the levels that were read, and at the model's own where none was."""
+
+    def __init__(self, probe: SensitivityProbe, readings: Sequence[Readings], guess: Guess) -> None:
+        assert probe.conditions.clock
+        self._probe, self._readings, self._start_s = probe, readings, probe.conditions.clock.start.timestamp()
+        self._tanks = list(probe.network.tanks.values())
+        self._ruled = tuple(probe.ruled_states())
+        self._fills_m, self._margins_m = guess.fills_m.copy(), guess.noise_m
+        self._limits_m = np.array([fill_m(tank, np.array([tank.min_m, tank.max_m])) for tank in self._tanks]).reshape(
+            -1, 2
+        )
+        self._areas_m2 = np.array([tank.area_m2 for tank in self._tanks])
+
+    def span(self, from_s: float, seconds: float, settings: list[float]) -> _Span:
+        read_m = [readings.near(self._start_s + from_s + seconds / 2) for readings in self._readings]
+        fills_m = np.array([own if fill is None else fill for own, fill in zip(self._fills_m, read_m, strict=True)])
+        levels_m = (
+            min(max(level_m(tank, fill), tank.min_m + _CLEARANCE_M), tank.max_m - _CLEARANCE_M)
+            for tank, fill in zip(self._tanks, fills_m.tolist(), strict=True)
+        )
+        instant = Instant(from_s, tuple(levels_m), tuple(0.0 if isnan(s) else s for s in settings), self._ruled)
+        flows_lps, *others_lps = self._probe.flows([instant, *self._alternatives(instant, settings)])
+        count, m_per_lps = len(self._tanks), seconds * 1e-3 / self._areas_m2
+        doubts_lps = [np.nan_to_num(other - flows_lps)[:count] for other in others_lps]
+        if np.isnan(flows_lps).any():
+            flows_lps, doubts_lps = np.zeros_like(flows_lps), list(np.diag(np.ptp(self._limits_m, axis=1) / m_per_lps))
+        # A reading is of the middle of the span, and the model's own level of its start.
+        unread = np.array([fill is None for fill in read_m], dtype=bool)
+        starts_m = np.where(unread, fills_m, fills_m - flows_lps[:count] * m_per_lps / 2)
+        flows_lps = self._within_limits(instant, flows_lps, starts_m, m_per_lps, doubts_lps)
+        self._fills_m = np.clip(starts_m + flows_lps[:count] * m_per_lps, *self._limits_m.T)
+        return _Span(seconds, instant, flows_lps, doubts_lps, tuple(unread.tolist()))
+
+    def _alternatives(self, instant: Instant, settings: list[float]) -> list[Instant]:
+        """The same instant with each link whose state nobody reported the other way."""
+        others = [
+            replace(instant, settings=_with(instant.settings, k, 1.0)) for k, s in enumerate(settings) if isnan(s)
+        ]
+        for index, link in enumerate(self._probe.ruled):
+            valve = self._probe.network.valves.get(link)
+            opened = (valve.setting or FULLY_OPEN) if valve else 1.0
+            others.append(replace(instant, ruled=_with(instant.ruled, index, 0.0 if instant.ruled[index] else opened)))
+        return others
+
+    def _within_limits(
+        self, instant: Instant, flows_lps: Floats, starts_m: Floats, m_per_lps: Floats, doubts_lps: list[Floats]
+    ) -> Floats:
+        """EPANET shuts a tank off at its top or bottom for a part of the span, and nobody can tell quite how long."""
+        count, open_lps = len(self._tanks), flows_lps
+        for index, (tank, (lowest_m, highest_m)) in enumerate(zip(self._tanks, self._limits_m, strict=True)):
+            rise_m = open_lps[index] * m_per_lps[index]
+            room_m = highest_m - starts_m[index] if rise_m > 0 else starts_m[index] - lowest_m
+            if rise_m > 0 and room_m < _VALVE_BAND * tank.range_m and self._is_falling(index, instant.time_s):
+                room_m = -np.inf
+            if abs(rise_m) > max(room_m - self._margins_m[index], _LEAST_ERROR_M):
+                shut = replace(
+                    instant, levels_m=_with(instant.levels_m, index, tank.max_m if rise_m > 0 else tank.min_m)
+                )
+                change_lps = np.nan_to_num(self._probe.flows([shut])[0] - open_lps)
+                # A separate outlet still drains a full tank, and one that overflows gains nothing.
+                stopped = max(-change_lps[index] / open_lps[index], 1.0)
+                change_lps[index] = -stopped * open_lps[index]
+                flows_lps = flows_lps + change_lps * np.clip((1 - room_m / abs(rise_m)) / stopped, 0, 1)
+                doubts_lps.append(change_lps[:count])
+        return flows_lps
+
+    def _is_falling(self, tank: int, from_s: float) -> bool:
+        before, after = (self._readings[tank].near(self._start_s + from_s + shift_s) for shift_s in (0, SLOT_S / 2))
+        return before is not None and after is not None and bool(before - after > 4 * self._margins_m[tank])
+
+
+def _with(values: tuple[float, ...], index: int, value: float) -> tuple[float, ...]:
+    return (*values[:index], value, *values[index + 1 :])
+
+
+def _slopes(layout: Layout, probe: SensitivityProbe, spans: Sequence[_Span]) -> tuple[Floats, Floats, Floats]:
+    """Each span's flows by zone demand, station flow factor and tank level. Spans with the same settings share them."""
+    latest = {span.instant.settings: span.instant for span in spans}
+    instants, rows = list(latest.values()), [list(latest).index(span.instant.settings) for span in spans]
+    base = probe.flows(instants)
+    by_demand, by_factor, by_level = (
+        np.zeros((*base.shape, len(parts))) for parts in (layout.zones, layout.stations, layout.network.tanks)
+    )
+    for index, junctions in enumerate(layout.zones.values()):
+        by_demand[:, :, index] = probe.by_demand(instants, base, junctions, _DEMAND_STEP * layout.mean_lps[index])
+    for index, pumps in enumerate(layout.stations):
+        columns = [probe.scheduled.index(pump) for pump in pumps]
+        if running := [row for row, at in enumerate(instants) if any(at.settings[column] for column in columns)]:
+            by_factor[running, :, index] = probe.by_flow_factor([instants[k] for k in running], base[running], pumps)
+    for index, tank in enumerate(layout.network.tanks.values()):
+        step_m = _LEVEL_STEP_M * (1 if instants[-1].levels_m[index] < tank.min_m + tank.range_m / 2 else -1)
+        moved = [replace(at, levels_m=_with(at.levels_m, index, at.levels_m[index] + step_m)) for at in instants]
+        by_level[:, :, index] = (probe.flows(moved) - base) / step_m
+    return np.nan_to_num(by_demand[rows]), np.nan_to_num(by_factor[rows]), np.nan_to_num(by_level[rows])
+
+
+def _errors_m(
+    layout: Layout, spans: Sequence[_Span], slots: NDArray[np.int64], by_level: Floats, noise_m: Floats
+) -> Floats:
+    tanks, per_litre = list(layout.network.tanks.values()), metres_per_litre(layout)
+    count = len(tanks)
+    errors = np.tile(np.eye(count) * _LEAST_ERROR_M**2, (slots[-1] + 1, 1, 1))
+    unread_error_m = np.array([0.05 * tank.range_m for tank in tanks])
+    for index, (span, slot) in enumerate(zip(spans, slots, strict=True)):
+        inflows_lps, before = span.flows_lps[:count], spans[max(index - 1, 0)]
+        level_errors_m = np.where(
+            span.unread, unread_error_m, noise_m + np.abs(inflows_lps * span.seconds * per_litre) / 10
+        )
+        ways_l = [
+            *np.diag((_MODEL_ERROR * np.abs(inflows_lps) + _UNKNOWN * _scatter_lps(span.doubts_lps)) * span.seconds),
+            *(by_level[index, :count] * level_errors_m * span.seconds).T,
+            *(_UNKNOWN * doubt * span.seconds for doubt in span.doubts_lps),
+        ]
+        if span.instant.settings != before.instant.settings:
+            ways_l.append((inflows_lps - before.flows_lps[:count]) * _SWITCH_ERROR_S)
+        ways_m = np.array(ways_l).reshape(len(ways_l), count) * per_litre
+        errors[slot] += ways_m.T @ ways_m
+    return errors
+
+
+def _scatter_lps(doubts_lps: Sequence[Floats]) -> Floats | float:
+    """How far each tank's inflow may stray apart from the others'.
+
+    A lone doubt that only moves water between tanks leaves their sum sure. Doubts that meet, or that throttle a source,
+    act on each other in ways that no line follows.
+    """
+    sizes_lps = [np.abs(doubt) for doubt in doubts_lps if np.abs(doubt).max(initial=0) > _LEAST_DOUBT_LPS]
+    if len(sizes_lps) != 1:
+        return sum(sizes_lps, 0.0)
+    return np.asarray(sizes_lps[0] * abs(np.sum(doubts_lps)) / sizes_lps[0].sum())

@@ -1,0 +1,91 @@
+"""The parts of a network whose demand and flow are estimated."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+
+from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
+from controller.network.model import Network
+from controller.network.series import Floats, Series
+from controller.network.topology import demand_zones, districts, stations
+
+HOUR_S = 3600
+_LEAST_DEMAND_LPS = 1e-3
+
+
+def fingerprint(names: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(names).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Arrays by zone and by station follow the order here."""
+
+    network: Network
+    timezone: str
+    zones: Mapping[str, tuple[str, ...]]  # junctions; a meter covers a zone wholly or not at all
+    stations: tuple[tuple[str, ...], ...]
+    meters: Mapping[str, tuple[int, ...]]  # the zones behind each
+
+    @cached_property
+    def mean_lps(self) -> Floats:
+        """Each zone's mean demand in the file."""
+        periods = np.arange(max(7 * DAY_S // self.network.times.pattern_step_s, 1))
+        means = [drawn_lps(self.network, junctions, periods).mean() for junctions in self.zones.values()]
+        return np.array([max(mean, _LEAST_DEMAND_LPS) for mean in means])
+
+    @cached_property
+    def districts(self) -> Mapping[str, str]:
+        """Each node's pressure district."""
+        return districts(self.network)
+
+    @cached_property
+    def signature(self) -> str:
+        """Changes with anything that would give the estimator's unknowns another meaning."""
+        return fingerprint([self.network.hydraulic_digest, *map(fingerprint, self.zones.values())])
+
+    @cached_property
+    def text_signature(self) -> str:
+        """The signature that earlier releases stored, which any edit to the file changes."""
+        return fingerprint([self.network.digest, *map(fingerprint, self.zones.values())])
+
+    def clock(self, start_s: float) -> Clock:
+        return Clock(datetime.fromtimestamp(start_s, UTC), self.timezone)
+
+    def file_lps(self, edges_s: Floats, groups: Iterable[tuple[str, ...]] | None = None) -> Floats:
+        """The file's mean demand between each two POSIX times, with a row for each zone, or else for each group."""
+        clock, since_s = self.clock(edges_s[0]), edges_s - edges_s[0]
+        grid_s = pattern_grid_s(self.network, clock, int(since_s[-1]))
+        periods, times_s = pattern_periods(self.network, clock, grid_s), tuple(grid_s.tolist())
+        rows = [
+            Series(times_s, tuple(drawn_lps(self.network, junctions, periods).tolist())).means(since_s)
+            for junctions in (self.zones.values() if groups is None else groups)
+        ]
+        return np.array(rows).reshape(len(rows), len(edges_s) - 1)
+
+
+def swing_lps(usual_lps: Floats, mean_lps: Floats | float) -> Floats:
+    """The flow that a demand's variation is in proportion to: mostly the demand itself, yet never nothing."""
+    return 0.75 * usual_lps + 0.25 * mean_lps
+
+
+def lay_out(network: Network, timezone: str, meters: Mapping[str, tuple[str, ...]]) -> Layout:
+    """A meter that covers a part of a pressure district cuts that part out, as the zone `district/meter`."""
+    behind = {meter: set(junctions) for meter, junctions in meters.items()}
+    zones: dict[str, tuple[str, ...]] = {}
+    for district, customers in demand_zones(network).items():
+        cutting = [meter for meter, junctions in behind.items() if not junctions.issuperset(customers)]
+        parts: dict[str, list[str]] = {}
+        for customer in customers:
+            name = "/".join([district, *(meter for meter in cutting if customer in behind[meter])])
+            parts.setdefault(name, []).append(customer)
+        zones |= {name: tuple(part) for name, part in parts.items()}
+    covered = {
+        meter: tuple(index for index, zone in enumerate(zones.values()) if zone[0] in junctions)
+        for meter, junctions in behind.items()
+    }
+    return Layout(network, timezone, zones, tuple(stations(network)), {m: z for m, z in covered.items() if z})

@@ -1,0 +1,91 @@
+"""Junctions and tanks: equations (17) to (19), and their limits. Each function yields one family of constraints."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+
+from controller.formulations.fitting.parameters import System
+
+CLEARANCE_M = 0.01  # EPANET shuts the pipes of a tank that touches a limit, and the paper's tanks have no such valve
+
+
+def declare(model: Any, system: System) -> None:
+    """A step's hydraulics see each tank's head at its start, so tanks have one more head, for the end."""
+    network, steps = system.problem.network, system.steps
+    heads = [(node, step) for node in system.head_m for step in range(len(steps) + (node in network.tanks))]
+    model.head = pyo.Var(heads, bounds=lambda _, node, step: system.head_m[node])
+    model.flow = pyo.Var(list(system.conduits) + list(network.pumps), steps)
+    for step in steps:
+        for name, pipe in system.conduits.items():
+            model.flow[name, step].bounds = pipe.flow_lps
+        for name, head_m in system.reservoir_head_m.items():
+            model.head[name, step].bounds = head_m[step], head_m[step]
+
+
+def inflow_lps(model: Any, system: System, node: str, step: int) -> Any:
+    return sum(sign * model.flow[link, step] for link, sign in system.links_at[node])
+
+
+def level_m(model: Any, system: System, tank: str, edge: int) -> Any:
+    return model.head[tank, edge] - system.problem.network.tanks[tank].elevation_m
+
+
+def _start_m(system: System, name: str) -> float:
+    tank = system.problem.network.tanks[name]
+    return min(max(system.problem.start_level_m(name), tank.min_m), tank.max_m)
+
+
+def mass_balance(model: Any, system: System) -> Iterator[Any]:
+    """(17)."""
+    for junction, demand_lps in system.demand_lps.items():
+        for step in system.steps if system.links_at[junction] else ():
+            yield inflow_lps(model, system, junction, step) == demand_lps[step]
+
+
+def tank_balance(model: Any, system: System) -> Iterator[Any]:
+    """(18), with the step's length."""
+    for name, tank in system.problem.network.tanks.items():
+        for step in system.steps:
+            rise_m = inflow_lps(model, system, name, step) * (system.seconds(step) / 1000 / tank.area_m2)
+            yield model.head[name, step + 1] - model.head[name, step] == rise_m
+
+
+def tank_start(model: Any, system: System) -> Iterator[Any]:
+    if not system.variant.free_start:
+        for name in system.problem.network.tanks:
+            yield level_m(model, system, name, 0) == _start_m(system, name)
+
+
+def tank_limits(model: Any, system: System) -> Iterator[Any]:
+    """A tank that starts outside its limits may stay there but go no further: hard limits cannot ask for a recovery."""
+    is_free = system.variant.free_start
+    for name, tank in system.problem.network.tanks.items():
+        limits, start_m = system.problem.tanks[name], _start_m(system, name)
+        high_m = min(tank.max_m, limits.top_m or tank.max_m) - CLEARANCE_M
+        reserves_m = [limits.reserve_m.at(time_s) if limits.reserve_m else 0.0 for time_s in system.edges_s]
+        lows_m = [max(tank.min_m, reserve_m) + CLEARANCE_M for reserve_m in reserves_m]
+        lacking_m = 0.0 if is_free else max(lows_m[0] - start_m, 0.0)
+        for edge in range(0 if is_free else 1, len(lows_m)):
+            # Levels are straight between edges, so a reserve holds at both ends of its step.
+            yield level_m(model, system, name, edge) >= max(lows_m[max(edge - 1, 0) : edge + 1]) - lacking_m
+            yield level_m(model, system, name, edge) <= (high_m if is_free else max(high_m, start_m))
+
+
+def tank_end(model: Any, system: System) -> Iterator[Any]:
+    """(19), after the last step. δV is the tolerance times the tank's area."""
+    for name, limits in system.problem.tanks.items():
+        is_cyclic = system.variant.free_start or limits.end_m is None
+        target_m = level_m(model, system, name, 0) if is_cyclic else limits.end_m
+        yield target_m - level_m(model, system, name, len(system.steps)) <= limits.end_tolerance_m
+
+
+def min_pressure(model: Any, system: System) -> Iterator[Any]:
+    network = system.problem.network
+    for node, floor_m in system.problem.min_pressure_m.items():
+        if place := network.junctions.get(node) or network.tanks.get(node):
+            for step in system.steps:
+                yield model.head[node, step] >= place.elevation_m + floor_m
+
+
+FAMILIES = (mass_balance, tank_balance, tank_start, tank_limits, tank_end, min_pressure)

@@ -1,0 +1,112 @@
+"""Builds one formulation, solves it, and reads the answer."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from controller.formulations.fitting.parameters import System
+from controller.formulations.model.balance import level_m
+from controller.formulations.model.build import build_model
+from controller.formulations.replay import replayed_flows_lps
+from controller.formulations.solvers import Outcome, Status, solve
+from controller.formulations.warm_start import FirstSchedule
+from controller.network.schedule import Schedule
+from controller.network.series import Floats, Series
+
+_ANY_GAP = 0.9
+_DOUBT = 0.05  # of a pipe's flow range
+_COMPLETION_SHARE = 0.5  # of the time left
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The model's own view of its schedule."""
+
+    schedule: Schedule
+    energy_cost: float
+    levels_m: Mapping[str, tuple[float, ...]]  # at the steps' edges
+    flow_lps: Floats  # a row for each step, and a column for each of `Network.links`
+
+
+@dataclass(frozen=True)
+class Attempt:
+    outcome: Outcome
+    binaries: int
+    solution: Solution | None
+
+
+def attempt(system: System, solver: str, gap: float, deadline: float, first: FirstSchedule | None = None) -> Attempt:
+    """`first` is a schedule to start from, should the model accept it."""
+    model = build_model(system)
+    # A pump's state only repeats its duty's binary.
+    binaries = sum(not v.fixed and v.is_binary() for v in model.component_data_objects(pyo.Var)) - len(model.on)
+    first_objective = _complete(model, system, first, solver, deadline) if first else None
+    first_solution = None if first_objective is None else _read(model, system)
+    outcome = solve(model, solver, gap, deadline)
+    if first_objective is not None and (outcome.objective is None or outcome.objective > first_objective):
+        # Not every solver takes a start.
+        status: Status = "gap reached" if outcome.status == "gap reached" else "time limit"
+        return Attempt(Outcome(status, first_objective, outcome.bound), binaries, first_solution)
+    return Attempt(outcome, binaries, None if outcome.objective is None else _read(model, system))
+
+
+def _complete(model: Any, system: System, first: FirstSchedule, solver: str, deadline: float) -> float | None:
+    """Finds the model's flows and heads for a given schedule, near EPANET's if it can, and gives the objective."""
+    now, schedule = time.monotonic(), _in_rank(system, first.schedule)
+    deadline = now + _COMPLETION_SHARE * (deadline - now)
+    states = [(model.on[pump, k], schedule[pump].at(system.edges_s[k])) for pump in schedule for k in system.steps]
+    flows_lps = replayed_flows_lps(first.problem, schedule, system.edges_s)
+    for held in ([*states, *_far_pieces(model, system, flows_lps)], states):
+        for binary, value in held:
+            binary.bounds = value, value
+        outcome = solve(model, solver, _ANY_GAP, deadline)
+        for binary, _ in held:
+            binary.bounds = 0, 1
+        if outcome.status != "infeasible":
+            break
+    return outcome.objective
+
+
+def _in_rank(system: System, schedule: Schedule) -> Schedule:
+    """The same numbers of identical pumps, on the model's steps and with the leaders running."""
+    ordered: dict[str, Series] = {}
+    for group in (group for group in system.ranked if group[0] in schedule):
+        running = sum(schedule[pump].means(system.edges_s) for pump in group)
+        counts = list(zip(system.edges_s, np.round(running).tolist(), strict=False))
+        ordered |= {pump: Series.of((time_s, rank < n) for time_s, n in counts) for rank, pump in enumerate(group)}
+    return ordered
+
+
+def _far_pieces(model: Any, system: System, flows_lps: Floats) -> Iterator[tuple[Any, float]]:
+    """The pipes' binaries that these flows leave in no doubt, with their values."""
+    by_link = dict(zip(system.problem.network.links, flows_lps.T, strict=True))
+    for name, pipe in system.conduits.items():
+        doubt_lps = _DOUBT * (pipe.flow_lps[1] - pipe.flow_lps[0])
+        for step, flow_lps in enumerate(by_link[name]):
+            if pipe.curve and abs(flow_lps) > doubt_lps and not model.forward[name, step].fixed:
+                yield model.forward[name, step], float(flow_lps > 0)
+            for k, piece in enumerate(pipe.pieces if len(pipe.pieces) > 1 else ()):
+                if not piece.flow_lps[0] - doubt_lps <= flow_lps <= piece.flow_lps[1] + doubt_lps:
+                    yield model.piece[name, k, step], 0.0
+
+
+def _read(model: Any, system: System) -> Solution:
+    network, steps = system.problem.network, system.steps
+    return Solution(
+        schedule={
+            pump: Series.of((system.edges_s[step], round(model.on[pump, step].value)) for step in steps)
+            for pump in system.problem.links
+        },
+        energy_cost=float(pyo.value(model.energy_cost)),
+        levels_m={
+            tank: tuple(pyo.value(level_m(model, system, tank, edge)) for edge in range(len(system.edges_s)))
+            for tank in network.tanks
+        },
+        flow_lps=np.array(
+            [[model.flow[link, k].value if (link, k) in model.flow else 0.0 for link in network.links] for k in steps]
+        ),
+    )

@@ -1,0 +1,145 @@
+"""Runs formulations side by side, and holds each against EPANET."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from controller.errors import InputError
+from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.replay import replayed_flows_lps
+from controller.formulations.scope import check_scope
+from controller.formulations.solve import Solution, attempt
+from controller.formulations.solvers import solver_for
+from controller.formulations.study.coarse_network import on_steps
+from controller.formulations.study.results import Row
+from controller.formulations.warm_start import FirstSchedule, first_schedule
+from controller.mpc.planners import DEFAULT, plan_with
+from controller.network.conditions import DAY_S
+from controller.network.model import Network
+from controller.network.series import Floats
+from controller.network.toolkit.steady_state import Probe
+from controller.planning.evaluation.penalties import objective_prices
+from controller.planning.evaluation.verify import verify
+from controller.planning.from_inp import Flags, file_problem
+from controller.planning.plan import Effort, Plan
+from controller.planning.problem import LinkLimits, Problem, TankLimits
+
+MOST_STEPS = 288
+SWITCH_HOURS = 0.05  # unless it is given, a switch costs as much as running the average pump for this long
+_FIRST_SHARE, _MOST_FIRST_S = 0.15, 5.0  # of a row's time limit, for the first schedule
+_REPLAY_TOLERANCE_M = TankLimits().end_tolerance_m
+
+
+@dataclass(frozen=True)
+class Settings:
+    gap: float = 0.05
+    time_limit_s: float = 60.0
+    variant: Variant = field(default_factory=lambda: Variant(free_start=True))
+    end_tolerance_m3: float = 0.0  # δV
+    switch_cost: float | None = None  # Ps
+    solver: str | None = None
+    cold: bool = False  # the solver gets no first schedule
+
+
+def study(network: Network, names: Sequence[str], steps: Sequence[int], settings: Settings) -> Iterator[Row]:
+    """Refuses what it must before the first solve, and then gives each row as it is found."""
+    for count in steps:
+        if not 1 <= count <= MOST_STEPS or DAY_S // 60 % count:
+            raise InputError(
+                f"--steps {count}: give a number from 1 to {MOST_STEPS} that cuts a day into whole minutes,"
+                " such as 6, 12, 24 or 48."
+            )
+    solvers = {name: solver_for(FORMULATIONS[name], settings.solver) for name in names if name != DEFAULT}
+    problems = [day_problem(network, count, settings.end_tolerance_m3) for count in steps]
+    for problem in problems if solvers else ():
+        check_scope(problem)
+    for problem in problems:
+        is_warm = solvers and not settings.cold
+        first_s = min(_FIRST_SHARE * settings.time_limit_s, _MOST_FIRST_S)
+        first = first_schedule(problem, settings.variant.free_start, first_s) if is_warm else None
+        for name in names:
+            yield (
+                _row(name, problem, solvers[name], first, settings)
+                if name in solvers
+                else _default_row(problem, settings)
+            )
+
+
+def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> Problem:
+    """A day in equal steps, for the model and for EPANET alike. A file with no prices is given 1 per kWh."""
+    minutes = DAY_S // 60 // steps
+    flags = Flags(step_minutes=minutes, switch_grid_minutes=minutes)
+    problem = file_problem(on_steps(network, DAY_S, minutes * 60), flags)
+    tanks = {
+        name: replace(limits, end_tolerance_m=max(end_tolerance_m3 / network.tanks[name].area_m2, _REPLAY_TOLERANCE_M))
+        for name, limits in problem.tanks.items()
+    }
+    return replace(problem, tanks=tanks, prices=objective_prices(problem))
+
+
+def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, settings: Settings) -> Row:
+    began = time.monotonic()
+    switch_cost = usual_switch_cost(problem) if settings.switch_cost is None else settings.switch_cost
+    problem = replace(problem, links=dict.fromkeys(problem.links, LinkLimits(start_cost=2 * switch_cost)))
+    system = fit_system(problem, FORMULATIONS[name], settings.variant)
+    found = attempt(system, solver, settings.gap, began + settings.time_limit_s, first)
+    outcome, solution = found.outcome, found.solution
+    row = Row(
+        formulation=name,
+        steps=len(system.steps),
+        grouped=settings.variant.grouping != "none",
+        seconds=time.monotonic() - began,
+        status=outcome.status,
+        solver=solver,
+        binaries=found.binaries,
+        gap=outcome.gap,
+        objective=outcome.objective,
+        bound=outcome.bound,
+    )
+    if solution is None:
+        return row
+    if settings.variant.free_start:
+        problem = _from_model_start(problem, solution)
+    error = relative_error(solution.flow_lps, replayed_flows_lps(problem, solution.schedule, system.edges_s))
+    return _with_replay(replace(row, flow_error=error), solution.energy_cost, verify(problem, solution.schedule))
+
+
+def _default_row(problem: Problem, settings: Settings) -> Row:
+    """It starts from the file's levels, pays nothing to switch, and has no pipe flows to compare."""
+    plan = plan_with(DEFAULT, problem, Effort(settings.time_limit_s))
+    row = Row(DEFAULT, DAY_S // problem.step_s, True, plan.seconds, "searched", "highs", gap=plan.gap)
+    return _with_replay(replace(row, objective=plan.model_cost, bound=plan.model_bound), plan.model_cost, plan)
+
+
+def _with_replay(row: Row, model_cost: float | None, plan: Plan) -> Row:
+    return replace(
+        row,
+        model_cost=model_cost,
+        cost=plan.cost,
+        cost_error=None if model_cost is None else relative_error(np.array(model_cost), np.array(plan.cost)),
+        feasible=plan.feasible,
+        violations=tuple(map(str, plan.violations)),
+    )
+
+
+def _from_model_start(problem: Problem, solution: Solution) -> Problem:
+    levels_m = {name: levels[0] for name, levels in solution.levels_m.items()}
+    tanks = {name: replace(limits, end_m=levels_m[name]) for name, limits in problem.tanks.items()}
+    return replace(problem, conditions=replace(problem.conditions, levels_m=levels_m), tanks=tanks)
+
+
+def usual_switch_cost(problem: Problem) -> float:
+    middle_m = [tank.min_m + tank.range_m / 2 for tank in problem.network.tanks.values()]
+    with Probe(problem.network, problem.conditions, problem.links) as probe:
+        power_kw = probe.snapshot(0, middle_m, [1.0] * len(problem.links)).power_kw
+    prices = [problem.prices[pump].means([0, DAY_S])[0] for pump in problem.network.pumps]
+    return SWITCH_HOURS * float(np.mean(np.abs(power_kw * prices)))
+
+
+def relative_error(modelled: Floats, true: Floats) -> float | None:
+    """(20) and (21), in the Euclidean norm. It has no value where only the truth is zero."""
+    distance, size = float(np.linalg.norm(modelled - true)), float(np.linalg.norm(true))
+    return distance / size if size > 1e-9 else None if distance > 1e-6 else 0.0

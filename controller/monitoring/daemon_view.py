@@ -1,0 +1,75 @@
+"""What the web server needs of the daemon that hosts it. Every call comes from one of the server's own threads."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Protocol
+
+from controller.control.outputs import Ack
+from controller.control.status import Status
+from controller.mpc.request import PlanInForce
+from controller.site.model import Site
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    site: Site
+    now: datetime  # by the site's clock
+    speed: float  # site seconds for each real one
+    healthy: bool  # False where only a restart would help
+    not_ready: str | None = None  # why it cannot do its part, which for a standby is to take over
+    status: Status | None = None  # None on standby
+    plan: PlanInForce | None = None
+    commands: Mapping[str, int] = field(default_factory=dict)  # sent so far, by source
+    solves: Mapping[str, int] = field(default_factory=dict)  # so far, "planned" and "failed"
+    records_waiting: int = 0  # for the database
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What the pumps have cost, beside what level control would have cost."""
+
+    since: datetime
+    cost: float
+    baseline_cost: float
+    stored_value: float  # of the water that the tanks hold above the baseline's
+
+    @property
+    def saved(self) -> float:
+        return self.baseline_cost - self.cost + self.stored_value
+
+
+class Reading(Protocol):
+    @property
+    def time(self) -> datetime: ...
+
+    @property
+    def asset(self) -> str: ...
+
+    @property
+    def signal(self) -> str: ...
+
+    @property
+    def value(self) -> float: ...
+
+
+class Host(Protocol):
+    def snapshot(self) -> Snapshot:
+        """Waits for nothing, not even for a stalled control loop."""
+
+    def status_payload(self) -> bytes:
+        """The `status` message."""
+
+    def plan_payload(self) -> bytes | None:
+        """The `plan` message, if there is a plan."""
+
+    def override(self, payload: bytes) -> Ack | None:
+        """Takes an `override/set` message, and waits a few seconds for its answer. None if none came."""
+
+    def readings(self, since: datetime) -> Iterable[Reading]:
+        """The stored readings, oldest first."""
+
+    def recall(self) -> Any:
+        """The last JSON given to `remember` by any daemon of this site, or None."""
+
+    def remember(self, data: Any) -> None: ...

@@ -1,0 +1,95 @@
+"""Estimates the saving, by running the network under level control beside the real one.
+
+Both are costed by the same model, so that its errors mostly cancel. The shadow's tanks are kept as a difference from
+the real ones, so that it meets the real demand and not the forecast.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from controller.control.dispatch.level_rules import level_triggers, triggered, within_limits
+from controller.control.snapshot_model import Flows, Twin
+from controller.control.status import Status
+from controller.monitoring.daemon_view import Costs
+from controller.mpc.request import PlanInForce
+from controller.site.influence import Layout
+from controller.site.model import Site
+
+_SHORTEST_STEP_S = 10
+_LONGEST_STEP_S = 1800  # a longer gap counts for neither side
+
+
+@dataclass
+class Account:
+    since: datetime
+    cost: float = 0.0
+    baseline_cost: float = 0.0
+    baseline_pumped_m3: float = 0.0
+    surplus_m3: dict[str, float] = field(default_factory=dict)  # by tank: the real water, less the shadow's
+    settings: dict[str, float] = field(default_factory=dict)  # the shadow's
+
+    def costs(self) -> Costs:
+        per_m3 = self.baseline_cost / self.baseline_pumped_m3 if self.baseline_pumped_m3 > 0 else 0.0
+        return Costs(self.since, self.cost, self.baseline_cost, per_m3 * sum(self.surplus_m3.values()))
+
+
+class Shadow:
+    def __init__(self, site: Site, layout: Layout) -> None:
+        self.site, self._twin, self._triggers = site, Twin(site), level_triggers(site, layout)
+        self._plan_id = ""
+        self._counted_s = 0.0
+        self._uncommanded: dict[str, float] = {}  # the real states of links that nobody reports, by the file's controls
+
+    def advance(self, account: Account, status: Status, plan: PlanInForce | None) -> None:
+        """Adds the time since the last call. Only time in auto mode, with a plan and every level, counts."""
+        now_s = status.time.timestamp()
+        if 0 <= (span_s := now_s - self._counted_s) < _SHORTEST_STEP_S:
+            return
+        self._counted_s = now_s
+        levels_m = {name: tank.level_m for name, tank in status.tanks.items() if tank.level_m is not None}
+        if not (plan and status.plan and status.mode == "auto" and 0 < span_s <= _LONGEST_STEP_S):
+            return
+        if levels_m.keys() != self.site.tanks.keys() or plan.network_digest != self.site.network.digest:
+            return
+        if plan.id != self._plan_id:
+            self._plan_id = plan.id
+            self._twin.learn(plan.conditions)
+        self._uncommanded = self._twin.own_settings(levels_m, self._uncommanded)
+        known = {name: link.speed for name, link in status.links.items() if link.speed is not None}
+        settings = dict.fromkeys(self.site.links, 0.0) | self._uncommanded | known
+        real = self._twin.flows(now_s, levels_m, settings)
+        baseline = self._baseline(account, status, levels_m, settings)
+        prices = {pump: series.at(plan.elapsed_s(now_s)) for pump, series in plan.plan.prices.items()}
+        account.cost += _cost_per_hour(real, prices) * span_s / 3600
+        account.baseline_cost += _cost_per_hour(baseline, prices) * span_s / 3600
+        account.baseline_pumped_m3 += sum(baseline.pump_lps.values()) * span_s / 1000
+        for name in levels_m:
+            gain_m3 = (real.inflow_lps[name] - baseline.inflow_lps[name]) * span_s / 1000
+            account.surplus_m3[name] = account.surplus_m3.get(name, 0.0) + gain_m3
+
+    def _baseline(
+        self, account: Account, status: Status, real_m: Mapping[str, float], real_settings: Mapping[str, float]
+    ) -> Flows:
+        """Links that no level rule moves do as the real ones do, and so show no saving."""
+        tanks = self.site.network.tanks
+        levels_m = {
+            name: tank.level_m(tank.volume_m3(real_m[name]) - account.surplus_m3.get(name, 0.0))
+            for name, tank in tanks.items()
+        }
+        before = account.settings
+        moved = {control.link for control in self.site.network.controls if control.node in tanks}
+        account.settings = self._twin.own_settings(levels_m, {link: before[link] for link in moved & before.keys()})
+        for link, triggers in self._triggers.items():
+            kept = [
+                within_limits(each, tanks[each.tank].range_m, tank.reserve_m, tank.top_m or tank.max_m)
+                for each in triggers
+                for tank in [status.tanks[each.tank]]
+            ]
+            account.settings[link] = triggered(kept, levels_m, before.get(link, real_settings[link]) > 0)[0]
+        account.settings |= {name: 0.0 for name, link in status.links.items() if not link.available}
+        return self._twin.flows(status.time.timestamp(), levels_m, {**real_settings, **account.settings})
+
+
+def _cost_per_hour(flows: Flows, prices: Mapping[str, float]) -> float:
+    return sum(power_kw * prices.get(pump, 0.0) for pump, power_kw in flows.power_kw.items())

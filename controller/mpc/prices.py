@@ -1,0 +1,126 @@
+"""Each pump's price over a horizon, from bands, price files, the market and the network file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.errors import InputError
+from controller.network.conditions import Clock, file_prices
+from controller.network.series import Floats, Series
+from controller.site.data_files import PriceRow, SiteData, SiteFiles
+from controller.site.model import MAIN_METER, Site
+from controller.site.settings.tariffs import TariffSettings
+from controller.site.settings.time_windows import local_series
+from controller.timing import utc
+
+_DAYS_BACK = 14
+
+
+@dataclass(frozen=True)
+class Priced:
+    prices: Mapping[str, Series]  # by pump
+    estimated_from: datetime | None  # the first time that has no published price
+    notices: tuple[str, ...]
+
+
+def site_prices(site: Site, start: datetime, horizon_s: int) -> Mapping[str, Series]:
+    """By pump, from the site's own tariff and files."""
+    return price_pumps(site, read_data(site), (), start, horizon_s).prices
+
+
+def read_data(site: Site) -> SiteData:
+    """For commands that run once, where a file that cannot be read is bad input."""
+    data = SiteFiles(site).changed() or SiteData()
+    if data.faults:
+        raise InputError("\n".join(data.faults))
+    return data
+
+
+def price_pumps(site: Site, data: SiteData, market: Sequence[PriceRow], start: datetime, horizon_s: int) -> Priced:
+    prices = file_prices(site.network, Clock(start, site.settings.timezone), horizon_s)
+    by_meter = {}
+    for name, meter in site.power_meters.items():
+        takes_market = name == MAIN_METER if meter.tariff.market is None else meter.tariff.market
+        sources = [data.prices.get(name, ()), market if takes_market else ()]
+        by_meter[name] = _meter_prices(site, meter.tariff, [rows for rows in sources if rows], start, horizon_s)
+    tariffed, gaps_s, notices = dict[str, Series](), list[int](), list[str]()
+    for name, meter in site.power_meters.items():
+        if meter.pumps and (found := by_meter[name] or by_meter[MAIN_METER]):
+            tariffed |= dict.fromkeys(meter.pumps, found[0])
+            gaps_s += [] if found[1] is None else [found[1]]
+    if not site.network.has_prices and (unpriced := [pump for pump in prices if pump not in tariffed]):
+        if tariffed:
+            like = next(iter(tariffed))
+            tariffed |= dict.fromkeys(unpriced, tariffed[like])
+            notices.append(f"{', '.join(unpriced)}: no price is given, so that of {like} is used. Add a [tariff].")
+        else:
+            notices.append("No prices are given, so the plan is for the least energy.")
+    estimated_from = start + timedelta(seconds=min(gaps_s)) if gaps_s else None
+    if estimated_from:
+        notices.append(f"Prices are not all published from {site.local_text(estimated_from)}; the rest are estimates.")
+    return Priced(prices | tariffed, estimated_from, tuple(notices))
+
+
+def _meter_prices(
+    site: Site, tariff: TariffSettings, sources: list[Sequence[PriceRow]], start: datetime, horizon_s: int
+) -> tuple[Series, int | None] | None:
+    """The prices and the time of the first that is not published. Of the sources, the later holds."""
+    own = _banded(site, tariff, start, horizon_s) if tariff.band or tariff.price is not None else None
+    if not sources:
+        return (own, None) if own else None
+    times_s = np.arange(0, horizon_s, 60)
+    moments_s = times_s.astype(float) + start.timestamp()
+    prices = tariff.market_factor * _published(sources, moments_s)
+    gaps = np.isnan(prices)
+    if own and not tariff.add_bands:
+        prices[gaps] = own.sample(times_s[gaps])
+    else:
+        prices[gaps] = tariff.market_factor * _estimated(site, sources, moments_s[gaps])
+        prices += own.sample(times_s) if own else 0
+    return Series.of(zip(times_s.tolist(), prices.tolist(), strict=True)), int(times_s[gaps][0]) if gaps.any() else None
+
+
+def _banded(site: Site, tariff: TariffSettings, start: datetime, horizon_s: int) -> Series:
+    # The site's checks find gaps between bands. One that they could not foresee costs the most, and never nothing.
+    otherwise = max(band.price for band in tariff.band) if tariff.price is None else tariff.price
+
+    def price_at(local: datetime) -> float:
+        return next((band.price for band in reversed(tariff.band) if band.holds(local, site.holidays)), otherwise)
+
+    return local_series(price_at, start, site.settings.timezone, horizon_s)
+
+
+def _published(sources: list[Sequence[PriceRow]], times_s: Floats) -> Floats:
+    """NaN where no source has a price."""
+    prices = np.full(len(times_s), np.nan)
+    for rows in sources:
+        from_s, until_s, price = np.array(rows).T
+        index = np.maximum(np.searchsorted(from_s, times_s, side="right") - 1, 0)
+        prices = np.where((from_s[index] <= times_s) & (times_s < until_s[index]), price[index], prices)
+    return prices
+
+
+def _estimated(site: Site, sources: list[Sequence[PriceRow]], times_s: Floats) -> Floats:
+    """The mean at the same local time on the nearest days that have it; failing that, the mean of all."""
+    first_s, last_s = min(rows[0][0] for rows in sources), max(rows[-1][1] for rows in sources)
+    prices = np.full(len(times_s), np.mean([price for rows in sources for _, _, price in rows[-2000:]]))
+    if not len(times_s):
+        return prices
+    anchor_s = min(max(times_s[0], first_s), last_s)
+    known_s = np.arange(anchor_s // 60 * 60 - _DAYS_BACK * 86400, anchor_s + 2 * 86400, 60.0)
+    known = _published(sources, known_s)
+    known_s, known = known_s[~np.isnan(known)], known[~np.isnan(known)]
+    weights, minutes = 0.5 ** (np.abs(known_s - anchor_s) / 86400), _local_minutes(site, known_s)
+    totals, shares = (np.bincount(minutes, values, minlength=1440) for values in (weights * known, weights))
+    wanted = _local_minutes(site, times_s)
+    return np.divide(totals[wanted], shares[wanted], out=prices, where=shares[wanted] > 0).round(8)
+
+
+def _local_minutes(site: Site, times_s: Floats) -> NDArray[np.int64]:
+    quarters, index = np.unique(times_s // 900, return_inverse=True)
+    offsets = [utc(900 * quarter).astimezone(site.zone).utcoffset() or timedelta() for quarter in quarters]
+    minutes: Floats = (times_s + np.array([offset.total_seconds() for offset in offsets])[index]) // 60 % 1440
+    return minutes.astype(np.int64)

@@ -1,0 +1,218 @@
+"""Turns a site's rules and its present state into the planner's problem."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+
+from controller.control.measurements.totalizers import billing_period
+from controller.estimation.interface import Estimate
+from controller.mpc.prices import Priced, price_pumps, read_data
+from controller.mpc.request import PlanRequest
+from controller.network.conditions import DAY_S, Clock, Conditions, Demand
+from controller.network.series import Series
+from controller.planning.evaluation.penalties import rated_kw
+from controller.planning.from_inp import Flags
+from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, SuctionLimit, TankLimits
+from controller.site.influence import lowest_m, survey
+from controller.site.model import PowerMeter, Site
+from controller.site.outages import customers_without_storage
+from controller.site.settings.time_windows import local_series
+from controller.timing import utc, whole_minute_s
+
+_MOST_EXTRA = 0.4  # of the room between the reserve and the top, which uncertain demand and ride-through may take
+_MOST_RIDE_THROUGH = 0.15  # of that room, so that a small tank can still follow prices
+_LEAST_ROOM = 0.2  # of that room, which no margins may take
+
+
+def offline_problem(site: Site, start: datetime, hours: float | None = None) -> tuple[Problem, tuple[str, ...]]:
+    """The site's problem from the network file's levels, with no history; and notices about its prices."""
+    horizon_s = int(site.settings.control.horizon.total_seconds()) if hours is None else Flags(hours).horizon_s
+    request = PlanRequest(site, survey(site), utc(whole_minute_s(start.timestamp())), horizon_s, read_data(site))
+    priced = prices_for(request)
+    return pose(request, priced.prices), priced.notices
+
+
+def outlook_s(request: PlanRequest) -> int:
+    """How far prices and demands have to reach: end levels come from a whole repeating day."""
+    return max(request.horizon_s, DAY_S)
+
+
+def prices_for(request: PlanRequest) -> Priced:
+    return price_pumps(request.site, request.data, request.market_prices, request.start, outlook_s(request))
+
+
+def pose(
+    request: PlanRequest,
+    prices: Mapping[str, Series],
+    estimate: Estimate | None = None,
+    demands: tuple[Demand, ...] = (),
+    ride_through: bool = False,
+) -> Problem:
+    """`demands` serve where there is no estimate. `ride_through` is for plans that will be run."""
+    site, control = request.site, request.site.settings.control
+    links = {name: _link_limits(request, name, prices) for name in site.scheduled if name not in request.local_links}
+    extra_m = dict(estimate.extra_reserve_m) if estimate else dict.fromkeys(site.tanks, 0.0)
+    extra_m = {name: level_m + ride_through * _ride_through_m(request, name) for name, level_m in extra_m.items()}
+    groups = [tuple(link for link in group.pumps if link in links) for group in site.settings.exclusive]
+    isolated = isolated_spans_s(request)
+    pumped = [*request.layout.pumped_customers]
+    pumped += [name for customers in customers_without_storage(site, isolated).values() for name in customers]
+    return Problem(
+        network=site.network,
+        conditions=Conditions(
+            horizon_s=request.horizon_s,
+            clock=Clock(request.start, site.settings.timezone),
+            hydraulic_step_s=int(control.hydraulic_step.total_seconds()),
+            levels_m=_start_levels_m(request, estimate),
+            demands=estimate.demands if estimate else demands,
+            flow_factors=estimate.flow_factors if estimate else {},
+            link_open={name: is_open for name, is_open in request.link_open.items() if name not in links},
+            isolated=isolated,
+        ),
+        links=links,
+        tanks={name: _tank_limits(request, name, extra_m[name]) for name in site.tanks},
+        prices=prices,
+        min_pressure_m={**dict.fromkeys(pumped, 0.0), **site.min_pressure_m},
+        exclusive=tuple(group for group in groups if len(group) > 1),
+        sources={name: _source_limits(request, name) for name in site.settings.source},
+        meters={
+            name: _meter(request, name, meter)
+            for name, meter in site.power_meters.items()
+            if meter.pumps and (meter.tariff.cap or meter.tariff.peak_price_per_kw)
+        },
+        step_s=int(control.step.total_seconds()),
+        forbid_dead_head=True,
+        previous=request.previous if request.previous and request.previous.keys() >= links.keys() else None,
+        previous_until_s=request.previous_until_s,
+    )
+
+
+def _start_levels_m(request: PlanRequest, estimate: Estimate | None) -> Mapping[str, float]:
+    """The estimator knows nothing of a tank whose readings it has had to discard."""
+    if estimate is None:
+        return request.levels_m
+    tanks = request.site.network.tanks
+    return dict(estimate.levels_m) | {
+        name: min(max(level_m, tanks[name].min_m), tanks[name].max_m)
+        for name, level_m in request.levels_m.items()
+        if name in request.retracted or _is_isolated_now(request, name)
+    }
+
+
+def isolated_spans_s(request: PlanRequest) -> dict[str, tuple[tuple[int, int], ...]]:
+    """The tank outages within the horizon, in whole minutes from its start."""
+    start_s, found = int(request.start.timestamp()), {}
+    for tank, outages in request.outages.items():
+        times_s = [(whole_minute_s(begins.timestamp()), whole_minute_s(ends.timestamp())) for begins, ends in outages]
+        spans_s = [(max(from_s - start_s, 0), until_s - start_s) for from_s, until_s in sorted(times_s)]
+        if within := tuple(span for span in spans_s if span[0] < min(span[1], request.horizon_s)):
+            found[tank] = within
+    return found
+
+
+def _is_isolated_now(request: PlanRequest, tank: str) -> bool:
+    return any(from_s == 0 for from_s, _ in isolated_spans_s(request).get(tank, ()))
+
+
+def _suction_limit(request: PlanRequest, pump: str) -> SuctionLimit | None:
+    limit = request.layout.suction.get(pump)
+    if limit is None or (limit.tank in request.lost_tanks and not _is_isolated_now(request, limit.tank)):
+        return None
+    return replace(limit, level_m=limit.level_m + request.margins_m.get(limit.tank, (0, 0))[0])
+
+
+def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) -> LinkLimits:
+    site, rules, history = request.site, request.site.scheduled[name], request.histories.get(name)
+    return LinkLimits(
+        max_starts=rules.max_starts,
+        min_run_s=int(rules.min_run.total_seconds()),
+        min_rest_s=int(rules.min_rest.total_seconds()),
+        start_cost=_minute_of_energy(site, name, prices) if rules.start_cost is None else rules.start_cost,
+        min_speed=site.pumps[name].min_speed if name in site.pumps else 1.0,
+        forced=request.forced.get(name, ()),
+        history=replace(history, run_hours=0.0) if history and not site.settings.control.even_wear else history,
+        suction=_suction_limit(request, name),
+    )
+
+
+def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> float:
+    """Enough to keep plans free of idle switching, in whatever currency. With no prices, the planner counts kWh."""
+    if link not in site.pumps:
+        return 0.0
+    has_prices = any(any(series.values) for series in prices.values())
+    price = abs(float(prices[link].means([0, DAY_S])[0])) if has_prices else 1.0
+    return price * rated_kw(site.network.pumps[link]) / 60
+
+
+def _ride_through_m(request: PlanRequest, name: str) -> float:
+    """The fall in level over `ride_through` at the mean demand, for a tank that scheduled links fill."""
+    site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
+    if not any(link in site.scheduled for link in request.layout.fillers(name)):
+        return 0.0
+    reserve_m = site.reserve_m(name, request.start)
+    volume_m3 = site.served_lps[name] / 1000 * rules.ride_through.total_seconds()
+    fall_m = tank.level_m(tank.volume_m3(reserve_m) + volume_m3) - reserve_m
+    return max(min(fall_m, _MOST_RIDE_THROUGH * (rules.highest_m(tank) - reserve_m)), 0.0)
+
+
+def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:
+    site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
+    is_handed_back = request.local_links.intersection(request.layout.fillers(name))
+    if tank.range_m <= 0 or is_handed_back:
+        return TankLimits(end_m=tank.min_m)
+    below_m, above_m = request.margins_m.get(name, (0.0, 0.0))
+    low_switch_m, high_switch_m = request.switch_bands_m.get(name, (None, None))
+    top_m, usual_top_m = request.layout.top_m[name], request.layout.top_m[name] or tank.max_m
+    least_room_m = _LEAST_ROOM * max(usual_top_m - site.reserve_m(name, request.start), 0)
+    if top_m is not None:
+        lowest_top_m = min(site.reserve_m(name, request.start) + below_m + 2 * least_room_m, top_m)
+        top_m = max(min(top_m, high_switch_m or top_m) - above_m, lowest_top_m)
+
+    def floor_m(local: datetime) -> float:
+        margin_m, ceiling_m = rules.margin.span_m(tank), top_m or tank.max_m
+        usual_m = lowest_m(site, name, site.reserve_m(name, local)) + margin_m
+        least_m = max(usual_m, (low_switch_m or 0) + margin_m) + below_m
+        least_m += min(extra_m, _MOST_EXTRA * max(ceiling_m - least_m, 0))
+        return max(min(least_m, ceiling_m - least_room_m), usual_m)
+
+    span_s = outlook_s(request) if rules.reserve_window else 0
+    return TankLimits(
+        reserve_m=local_series(floor_m, request.start, site.settings.timezone, span_s),
+        top_m=top_m,
+        end_m=min(rules.end_level.level_m(tank), top_m or tank.max_m) if rules.end_level else None,
+        end_tolerance_m=rules.end_tolerance.span_m(tank),
+        turnover_m=rules.turnover.span_m(tank),
+    )
+
+
+def _midnight_s(request: PlanRequest, day: date) -> int:
+    return int(datetime.combine(day, time(), request.site.zone).timestamp() - request.start.timestamp())
+
+
+def _source_limits(request: PlanRequest, name: str) -> SourceLimits:
+    source, allowances = request.site.settings.source[name], []
+    day, drawn_m3 = request.start.astimezone(request.site.zone).date(), request.drawn_m3.get(name, 0.0)
+    while source.daily_limit_m3 is not None and (from_s := _midnight_s(request, day)) < request.horizon_s:
+        day += timedelta(days=1)
+        allowances.append(
+            Allowance(max(from_s, 0), _midnight_s(request, day), max(source.daily_limit_m3 - drawn_m3, 0))
+        )
+        drawn_m3 = 0.0
+    return SourceLimits(source.price_per_m3, tuple(allowances))
+
+
+def _meter(request: PlanRequest, name: str, meter: PowerMeter) -> Meter:
+    site, tariff = request.site, meter.tariff
+
+    def cap_kw(local: datetime) -> float:
+        return min((cap.kw for cap in tariff.cap if cap.holds(local, site.holidays)), default=-1.0)
+
+    # A higher peak, once paid for, serves the rest of the period, so one horizon bears only its share of the charge.
+    _, next_period = billing_period(tariff, request.start.astimezone(site.zone).date())
+    share = min(request.horizon_s / _midnight_s(request, next_period), 1.0)
+    return Meter(
+        pumps=meter.pumps,
+        peak_price_per_kw=tariff.peak_price_per_kw * share,
+        peak_so_far_kw=request.peak_kw.get(name, 0.0),
+        cap_kw=local_series(cap_kw, request.start, site.settings.timezone, outlook_s(request)) if tariff.cap else None,
+    )

@@ -1,0 +1,61 @@
+"""A site's broker and database, with the secrets that open them."""
+
+import ssl
+from typing import TYPE_CHECKING
+
+from controller.errors import InputError
+from controller.mqtt.connection import Broker, Connection
+from controller.site.model import Site
+from controller.site.settings.root import MqttSettings
+
+if TYPE_CHECKING:
+    from storage.store import Store
+
+_PATIENCE_S = 6.0
+
+
+def broker_of(site: Site, settings: MqttSettings | None = None) -> Broker:
+    """`settings` stand in for the site's own, which hold the daemon's login."""
+    settings = settings or site.settings.mqtt
+    try:
+        tls = _tls(settings) if settings.tls else None
+        return Broker(settings.host, settings.port, settings.username, settings.password(), tls)
+    except InputError as error:
+        raise InputError(f"{site.path or site.name}: {error}") from None
+
+
+def store_of(site: Site) -> "Store":
+    # SQLAlchemy is slow to import, and `status` and `override` do without it.
+    from storage.database import Database
+    from storage.store import Store
+
+    return Store(Database(site.storage_url, site.settings.storage.password()), site.name)
+
+
+def require_connected(connection: Connection) -> None:
+    """For commands that a person waits on, which must give up where the daemon would go on trying."""
+    if not connection.wait_connected(_PATIENCE_S):
+        raise InputError(
+            f"No connection to {connection.broker}: {connection.problem}. "
+            "Check that the broker runs, and [mqtt] in the site file."
+        )
+
+
+def _tls(settings: MqttSettings) -> ssl.SSLContext:
+    """The broker's certificate and name are always verified."""
+
+    def no_passphrase() -> str:  # OpenSSL would otherwise ask on the terminal, and wait
+        raise OSError("the key is encrypted")
+
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise InputError(f"mqtt.ca_file: {settings.ca_file}: {error}. Give a certificate in PEM form.") from None
+    try:
+        if settings.cert_file:
+            context.load_cert_chain(settings.cert_file, settings.key_file, no_passphrase)
+    except OSError as error:
+        raise InputError(
+            f"mqtt.cert_file: {settings.cert_file}: {error}. Give a certificate and its unencrypted key, in PEM form."
+        ) from None
+    return context

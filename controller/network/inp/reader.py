@@ -1,0 +1,203 @@
+"""Reads an `.inp` file through EPANET itself."""
+
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+from epanet_plus import EpanetConstants as Code
+
+from controller.errors import InputError
+from controller.network.inp import decoding
+from controller.network.model import Control, Curve, Junction, Network, Pipe, Pump, Reservoir, Rule, Tank, Times, Valve
+from controller.network.toolkit.project import open_text, release, rule_links
+
+# In the order of EPANET's codes.
+_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD", "LPS", "LPM", "MLD", "CMH", "CMD", "CMS")
+_HEAD_LOSS: tuple[Literal["H-W", "D-W", "C-M"], ...] = ("H-W", "D-W", "C-M")
+_VALVE_KINDS = ("PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
+_TRIGGERS: tuple[Literal["below", "above", "elapsed", "clock"], ...] = ("below", "above", "elapsed", "clock")
+_LEVEL_DIGITS = 9  # EPANET keeps heads in feet, which leaves noise in the last digits
+
+
+def read_network(path: str | Path) -> Network:
+    """Raises `InputError`, with the line and the cause, for a file that EPANET rejects."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(decoding.MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give the path of an EPANET .inp file.") from None
+    if len(data) > decoding.MAX_FILE_BYTES:
+        raise InputError(f"{path} is over {decoding.MAX_FILE_BYTES // 2**20} MiB. Remove its vertices and labels.")
+    text, notices = decoding.decode(data, str(path))
+    return _parse(text, str(path), notices)
+
+
+def parse_network(text: str, name: str) -> Network:
+    return _parse(text, name, [])
+
+
+def _parse(text: str, path: str, notices: list[str]) -> Network:
+    text, mended = decoding.mend(text, path)
+    api, units = open_text(text, path)
+    try:
+        nodes = {index: api.getnodetype(index) for index in _indices(api, Code.EN_NODECOUNT)}
+        links = {index: api.getlinktype(index) for index in _indices(api, Code.EN_LINKCOUNT)}
+        titles = (line.strip() for _, section, line in decoding.sectioned_lines(text) if section == "[TITLE]")
+        return Network(
+            name=Path(path).name,
+            text=text,
+            title=next((line for line in titles if line and line[0] not in "[;"), ""),
+            flow_units=_FLOW_UNITS[units],
+            head_loss=_HEAD_LOSS[int(api.getoption(Code.EN_HEADLOSSFORM))],
+            pressure_driven=api.getdemandmodel()[0] == Code.EN_PDA,
+            times=_times(api),
+            demand_charge_per_kw=api.getoption(Code.EN_DEMANDCHARGE),
+            junctions={api.getnodeid(n): _junction(api, n) for n, kind in nodes.items() if kind == Code.EN_JUNCTION},
+            reservoirs={api.getnodeid(n): _reservoir(api, n) for n, kind in nodes.items() if kind == Code.EN_RESERVOIR},
+            tanks={api.getnodeid(n): _tank(api, n) for n, kind in nodes.items() if kind == Code.EN_TANK},
+            pipes={api.getlinkid(k): _pipe(api, k) for k, kind in links.items() if kind < Code.EN_PUMP},
+            pumps={api.getlinkid(k): _pump(api, k) for k, kind in links.items() if kind == Code.EN_PUMP},
+            valves={api.getlinkid(k): _valve(api, k) for k, kind in links.items() if kind > Code.EN_PUMP},
+            patterns={api.getpatternid(p): _pattern(api, p) for p in _indices(api, Code.EN_PATCOUNT)},
+            controls=tuple(_control(api, index) for index in _indices(api, Code.EN_CONTROLCOUNT)),
+            rules=tuple(_rule(api, index) for index in _indices(api, Code.EN_RULECOUNT)),
+            coordinates={api.getnodeid(n): place for n in nodes if (place := _place(api, n))},
+            notices=(*notices, *mended),
+        )
+    finally:
+        release(api)
+
+
+def _indices(api: Any, kind: int) -> range:
+    return range(1, api.getcount(kind) + 1)
+
+
+def _times(api: Any) -> Times:
+    return Times(
+        duration_s=api.gettimeparam(Code.EN_DURATION),
+        hydraulic_step_s=api.gettimeparam(Code.EN_HYDSTEP),
+        report_step_s=api.gettimeparam(Code.EN_REPORTSTEP),
+        pattern_step_s=api.gettimeparam(Code.EN_PATTERNSTEP),
+        pattern_start_s=api.gettimeparam(Code.EN_PATTERNSTART),
+        start_clock_s=api.gettimeparam(Code.EN_STARTTIME),
+    )
+
+
+def _pattern(api: Any, index: int) -> tuple[float, ...]:
+    return tuple(api.getpatternvalue(index, period + 1) for period in range(api.getpatternlen(index)))
+
+
+def _pattern_id(api: Any, index: float) -> str | None:
+    return str(api.getpatternid(int(index))) if index else None
+
+
+def _curve(api: Any, index: float) -> Curve:
+    return tuple(zip(*api.getcurve(int(index)), strict=True)) if index else ()
+
+
+def _place(api: Any, node: int) -> tuple[float, float] | None:
+    try:
+        x, y = api.getcoord(node)
+    except RuntimeError:
+        return None
+    return x, y
+
+
+def _junction(api: Any, node: int) -> Junction:
+    multiplier, default = api.getoption(Code.EN_DEMANDMULT), api.getoption(Code.EN_DEMANDPATTERN)
+    return Junction(
+        id=api.getnodeid(node),
+        elevation_m=api.getnodevalue(node, Code.EN_ELEVATION),
+        demands=tuple(
+            (api.getbasedemand(node, k) * multiplier, _pattern_id(api, api.getdemandpattern(node, k) or default))
+            for k in range(1, api.getnumdemands(node) + 1)
+        ),
+        has_emitter=api.getnodevalue(node, Code.EN_EMITTER) > 0,
+    )
+
+
+def _reservoir(api: Any, node: int) -> Reservoir:
+    pattern = _pattern_id(api, api.getnodevalue(node, Code.EN_PATTERN))
+    return Reservoir(api.getnodeid(node), api.getnodevalue(node, Code.EN_ELEVATION), pattern)
+
+
+def _tank(api: Any, node: int) -> Tank:
+    initial, low, high = (
+        round(api.getnodevalue(node, code), _LEVEL_DIGITS)
+        for code in (Code.EN_TANKLEVEL, Code.EN_MINLEVEL, Code.EN_MAXLEVEL)
+    )
+    area = math.pi * api.getnodevalue(node, Code.EN_TANKDIAM) ** 2 / 4
+    cylinder = ((0.0, 0.0), (high or 1.0, (high or 1.0) * area))
+    return Tank(
+        id=api.getnodeid(node),
+        elevation_m=api.getnodevalue(node, Code.EN_ELEVATION),
+        initial_m=initial,
+        min_m=low,
+        max_m=high,
+        volume_curve=_curve(api, api.getnodevalue(node, Code.EN_VOLCURVE)) or cylinder,
+        can_overflow=bool(api.getnodevalue(node, Code.EN_CANOVERFLOW)),
+    )
+
+
+def _ends(api: Any, link: int) -> tuple[str, str, str, bool]:
+    start, end = (api.getnodeid(node) for node in api.getlinknodes(link))
+    return api.getlinkid(link), start, end, bool(api.getlinkvalue(link, Code.EN_INITSTATUS))
+
+
+def _pipe(api: Any, link: int) -> Pipe:
+    return Pipe(
+        *_ends(api, link),
+        length_m=api.getlinkvalue(link, Code.EN_LENGTH),
+        diameter_m=api.getlinkvalue(link, Code.EN_DIAMETER) / 1000,
+        roughness=api.getlinkvalue(link, Code.EN_ROUGHNESS),
+        minor_loss=api.getlinkvalue(link, Code.EN_MINORLOSS),
+        check_valve=api.getlinktype(link) == Code.EN_CVPIPE,
+    )
+
+
+def _valve(api: Any, link: int) -> Valve:
+    return Valve(
+        *_ends(api, link),
+        kind=_VALVE_KINDS[api.getlinktype(link) - Code.EN_PRV],
+        diameter_m=api.getlinkvalue(link, Code.EN_DIAMETER) / 1000,
+        setting=api.getlinkvalue(link, Code.EN_INITSETTING),
+        minor_loss=api.getlinkvalue(link, Code.EN_MINORLOSS),
+    )
+
+
+def _pump(api: Any, link: int) -> Pump:
+    percent = _curve(api, api.getlinkvalue(link, Code.EN_PUMP_ECURVE)) or ((0.0, api.getoption(Code.EN_GLOBALEFFIC)),)
+    price_pattern = api.getlinkvalue(link, Code.EN_PUMP_EPAT) or api.getoption(Code.EN_GLOBALPATTERN)
+    return Pump(
+        *_ends(api, link),
+        head_curve=_curve(api, api.getlinkvalue(link, Code.EN_PUMP_HCURVE)),
+        power_kw=api.getlinkvalue(link, Code.EN_PUMP_POWER) or None,
+        efficiency_curve=tuple((flow, efficiency / 100) for flow, efficiency in percent),
+        initial_speed=api.getlinkvalue(link, Code.EN_INITSETTING),
+        speed_pattern=_pattern_id(api, api.getlinkvalue(link, Code.EN_LINKPATTERN)),
+        price_per_kwh=api.getlinkvalue(link, Code.EN_PUMP_ECOST) or api.getoption(Code.EN_GLOBALPRICE),
+        price_pattern=_pattern_id(api, price_pattern),
+    )
+
+
+def _control(api: Any, index: int) -> Control:
+    kind, link, setting, node, value = api.getcontrol(index)
+    is_status = setting in (Code.EN_SET_OPEN, Code.EN_SET_CLOSED)
+    is_valve = api.getlinktype(link) > Code.EN_PUMP
+    return Control(
+        link=api.getlinkid(link),
+        opens=setting > 0 or (is_valve and not is_status),
+        setting=None if is_status else setting,
+        when=_TRIGGERS[kind],
+        node=api.getnodeid(node) if node else None,
+        value=round(value, _LEVEL_DIGITS),
+    )
+
+
+def _rule(api: Any, index: int) -> Rule:
+    premises = [api.getpremise(index, k + 1) for k in range(api.getrule(index)[0])]
+    return Rule(
+        id=api.getruleid(index),
+        links=tuple(dict.fromkeys(api.getlinkid(link) for link in rule_links(api, index))),
+        nodes=tuple(dict.fromkeys(api.getnodeid(premise[2]) for premise in premises if premise[1] == Code.EN_R_NODE)),
+    )

@@ -1,0 +1,194 @@
+"""A project made ready for one run's conditions, with quick access to its state."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+import epanet
+import numpy as np
+from epanet_plus import EpanetConstants as Code
+
+from controller.network.conditions import Conditions
+from controller.network.isolation import add_isolating_controls, add_isolating_pipe
+from controller.network.model import Network
+from controller.network.series import Floats
+from controller.network.toolkit.project import Project
+from controller.network.toolkit.setup import prepare, ruled_links, stretch_tank
+
+FULLY_OPEN = math.inf  # the state of a ruled valve that is open and holds no setting
+_EXTRA_TRIALS = 10
+_FEW_NODES = 8  # above one node in this many, reading them all at once is quicker
+_node_value, _link_value = epanet.EN_getnodevalue, epanet.EN_getlinkvalue
+_set_node_value, _set_link_value = epanet.EN_setnodevalue, epanet.EN_setlinkvalue
+_HEAD, _DEMAND, _PRESSURE, _LEVEL = Code.EN_HEAD, Code.EN_DEMAND, Code.EN_PRESSURE, Code.EN_TANKLEVEL
+_ENERGY, _FLOW, _STATUS, _SETTING = Code.EN_ENERGY, Code.EN_FLOW, Code.EN_STATUS, Code.EN_SETTING
+
+
+class Rig:
+    """Tanks, pumps and reservoirs come in the network's order, and scheduled links and pressure nodes as given.
+
+    `topless`, where it is given, makes the tanks elastic: none can empty, and those that it names cannot fill.
+    The `rigid` tanks stay as they are.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        conditions: Conditions,
+        scheduled_links: Collection[str],
+        min_pressure_m: Mapping[str, float] | None = None,
+        topless: Collection[str] | None = None,
+        rigid: Collection[str] = (),
+    ) -> None:
+        self.network, self.conditions = network, conditions
+        self.project = project = Project(network)
+        self.scheduled = list(scheduled_links)
+        self.ruled = ruled_links(network, self.scheduled)
+        project.take_over(self.scheduled)
+        prepare(project, conditions)
+        if conditions.clock or topless is not None:
+            # One step that is slow to converge must not cost a live site its plan.
+            project.api.setoption(Code.EN_UNBALANCED, max(project.api.getoption(Code.EN_UNBALANCED), _EXTRA_TRIALS))
+        self._handle = project.handle
+        self._isolating = {
+            tank: add_isolating_pipe(project, tank) for tank, spans in conditions.isolated.items() if spans
+        }
+        add_isolating_controls(project, conditions, self._isolating.items())
+        self._pumps = [project.link(pump) for pump in network.pumps]
+        self._scheduled = [(project.link(link), link in network.pumps) for link in self.scheduled]
+        self._ruled = [(project.link(link), link in network.pumps, link in network.valves) for link in self.ruled]
+        self.pressure_nodes = list(min_pressure_m or {})
+        self._floors_m = np.array(list((min_pressure_m or {}).values()), dtype=float)
+        self._find_nodes()
+        self._reads_all_pressures = len(self._floors_m) > max(len(network.junctions) / _FEW_NODES, 2 * _FEW_NODES)
+        # By node: a tank's place in the order, and the level at or below which the node's floor does not apply.
+        self.excused_pressures: Mapping[str, tuple[int, float]] = {}
+        self._drops_m = [
+            0.0 if topless is None or tank.id in rigid else max(4 * tank.range_m, 10.0)
+            for tank in network.tanks.values()
+        ]
+        for name, drop_m in zip(network.tanks, self._drops_m, strict=True):
+            if topless is not None and drop_m:
+                stretch_tank(project, name, drop_m, drop_m if name in topless else 0.0)
+        self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
+        if conditions.levels_m or topless is not None:
+            self.set_levels(self.start_levels_m)
+
+    def _find_nodes(self) -> None:
+        """Looks up the nodes' indices, which change when a junction is added."""
+        project, network = self.project, self.network
+        self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
+        self._reservoirs = [project.node(reservoir) for reservoir in network.reservoirs]
+        self._pressure_floors = list(zip(map(project.node, self.pressure_nodes), self._floors_m.tolist(), strict=True))
+        self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
+        self.__dict__.pop("_level_ranges", None)
+
+    @cached_property
+    def _level_ranges(self) -> list[tuple[int, float, float, float]]:
+        """Each tank's node, how far its floor was dropped, and the lowest and highest levels that EPANET accepts.
+
+        Finding them disturbs the last digit of the file's levels, which can decide whether a large network converges.
+        """
+        return [
+            (node, drop_m, self._limit(node, Code.EN_MINLEVEL, 1), self._limit(node, Code.EN_MAXLEVEL, -1))
+            for (node, _), drop_m in zip(self._tanks, self._drops_m, strict=True)
+        ]
+
+    def _limit(self, node: int, code: int, inwards: int) -> float:
+        # Rounding can put the limit itself out of range, and a tank is only full at exactly its top.
+        level: float = self.project.api.getnodevalue(node, code)
+        nudge = math.ulp(abs(self.project.api.getnodevalue(node, Code.EN_ELEVATION)) + level + 1) / 4
+        tries = (level + inwards * attempt * nudge for attempt in range(-16, 64))
+        return next((near for near in tries if not _set_node_value(self._handle, node, _LEVEL, near)[0]), level)
+
+    def set_levels(self, levels_m: Sequence[float]) -> None:
+        """A level past a tank's limit is taken as that limit."""
+        handle = self._handle
+        for (node, below_m, lowest, highest), level in zip(self._level_ranges, levels_m, strict=True):
+            level += below_m
+            _set_node_value(handle, node, _LEVEL, highest if level > highest - 1e-9 else max(level, lowest))
+
+    def set_links(self, settings: Sequence[float]) -> None:
+        handle = self._handle
+        for (link, is_pump), setting in zip(self._scheduled, settings, strict=True):
+            _set_link_value(handle, link, _SETTING if is_pump else _STATUS, setting)
+
+    def let_overflow(self) -> None:
+        """From now on a full tank spills, and does not shut its inlet."""
+        for node, _ in self._tanks:
+            self.project.api.setnodevalue(node, Code.EN_CANOVERFLOW, 1)
+
+    def set_isolation(self, time_s: float) -> None:
+        """Shuts off the tanks that are out of service at that time, and reconnects the others."""
+        for tank, pipe in self._isolating.items():
+            _set_link_value(self._handle, pipe, _STATUS, not self.conditions.is_isolated(tank, time_s))
+
+    def set_ruled(self, states: Sequence[float]) -> None:
+        for (link, is_pump, is_valve), state in zip(self._ruled, states, strict=True):
+            if is_pump or (is_valve and 0 < state < FULLY_OPEN):
+                _set_link_value(self._handle, link, _SETTING, state)
+            else:
+                _set_link_value(self._handle, link, _STATUS, state > 0)
+
+    def ruled_states(self) -> list[float]:
+        """A pump's speed, a valve's setting or `FULLY_OPEN`, a pipe's 1; and 0 for any that is shut."""
+        states = []
+        for link, is_pump, is_valve in self._ruled:
+            is_open = _link_value(self._handle, link, _STATUS)[1] > 0
+            setting = _link_value(self._handle, link, _SETTING)[1] if is_pump or is_valve else float(is_open)
+            states.append(FULLY_OPEN if is_valve and is_open and setting <= 0 else max(setting, 0.0))
+        return states
+
+    def levels_m(self) -> list[float]:
+        handle = self._handle
+        return [_node_value(handle, node, _HEAD)[1] - floor for node, floor in self._tanks]
+
+    def inflows_lps(self) -> list[float]:
+        handle = self._handle
+        return [_node_value(handle, node, _DEMAND)[1] for node, _ in self._tanks]
+
+    def sources_lps(self) -> list[float]:
+        handle = self._handle
+        return [-_node_value(handle, node, _DEMAND)[1] for node in self._reservoirs]
+
+    def powers_kw(self) -> list[float]:
+        handle = self._handle
+        return [_link_value(handle, link, _ENERGY)[1] for link in self._pumps]
+
+    def flows_lps(self) -> list[float]:
+        handle = self._handle
+        return [_link_value(handle, link, _FLOW)[1] for link in self._pumps]
+
+    def pressure_margins_m(self) -> Floats:
+        """Each pressure less its floor, or infinity where it is excused."""
+        margins_m = self._read_margins_m()
+        if self.excused_pressures:
+            levels_m = self.levels_m()
+            for index, node in enumerate(self.pressure_nodes):
+                if (excuse := self.excused_pressures.get(node)) and levels_m[excuse[0]] <= excuse[1]:
+                    margins_m[index] = math.inf
+        return margins_m
+
+    def _read_margins_m(self) -> Floats:
+        handle = self._handle
+        if self._reads_all_pressures:
+            pressures_m = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
+            margins_m: Floats = pressures_m - self._floors_m
+            return margins_m
+        return np.array([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in self._pressure_floors])
+
+    def least_pressure_margin_m(self) -> float:
+        if self._reads_all_pressures or self.excused_pressures:
+            return float(self.pressure_margins_m().min())
+        handle, floors = self._handle, self._pressure_floors
+        return float(min([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in floors], default=math.inf))
+
+    def close(self) -> None:
+        self.project.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,94 @@
+"""The hydraulics at one instant, for any tank levels and link settings."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import epanet
+import numpy as np
+from epanet_plus import EpanetConstants as Code
+
+from controller.network.conditions import Conditions
+from controller.network.model import Network
+from controller.network.series import Floats
+from controller.network.toolkit.project import FIRST_ERROR
+from controller.network.toolkit.session import Rig
+
+# Callers difference snapshots, which a file's usual accuracy would drown in noise.
+_ACCURACY = 1e-5
+_TRIALS = 60
+_UNBALANCED = 1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    inflow_lps: Floats  # by tank
+    power_kw: Floats  # by pump
+    flow_lps: Floats  # by pump
+    source_lps: Floats  # out of each reservoir
+    pressure_margin_m: Floats  # above its floor, for each node that has one
+    solved: bool
+
+
+class Probe(Rig):
+    """The file's controls are off: ruled links keep their first state until `ruled` gives another."""
+
+    def __init__(
+        self,
+        network: Network,
+        conditions: Conditions,
+        scheduled_links: Collection[str],
+        min_pressure_m: Mapping[str, float] | None = None,
+        topless: Collection[str] | None = None,
+    ) -> None:
+        super().__init__(network, conditions, scheduled_links, min_pressure_m, topless)
+        api = self.project.api
+        api.openH()
+        api.initH(Code.EN_INITFLOW)
+        epanet.EN_runH(self._handle)  # lets the controls that hold at the start act
+        self._first_ruled = self.ruled_states()
+        for control in range(1, api.getcount(Code.EN_CONTROLCOUNT) + 1):
+            api.setcontrolenabled(control, 0)
+        self._file_accuracy: float = api.getoption(Code.EN_ACCURACY)
+        self._accuracy = _ACCURACY
+        api.setoption(Code.EN_ACCURACY, _ACCURACY)
+        api.setoption(Code.EN_TRIALS, min(api.getoption(Code.EN_TRIALS), _TRIALS))
+
+    def solve(
+        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None
+    ) -> bool:
+        """Leaves the answer to be read from the rig, and says whether EPANET found one."""
+        if self._run(time_s, levels_m, settings, ruled):
+            return True
+        # Starting from the last answer is quick, but now and then leaves valves hunting.
+        api = self.project.api
+        api.initH(Code.EN_INITFLOW)
+        api.setoption(Code.EN_ACCURACY, self._file_accuracy)
+        solved = self._run(time_s, levels_m, settings, ruled)
+        # Some networks never reach a fine accuracy, and would spend every trial on it each time.
+        self._accuracy = min(self._accuracy * (1.5 if solved else 1), max(self._file_accuracy, _ACCURACY))
+        api.setoption(Code.EN_ACCURACY, self._accuracy)
+        return solved
+
+    def _run(
+        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None
+    ) -> bool:
+        epanet.EN_settimeparam(self._handle, Code.EN_HTIME, int(time_s))
+        self.set_levels(levels_m)
+        self.set_links(settings)
+        self.set_isolation(time_s)
+        self.set_ruled(self._first_ruled if ruled is None else ruled)
+        code: int = epanet.EN_runH(self._handle)[0]
+        return code < FIRST_ERROR and code != _UNBALANCED
+
+    def snapshot(
+        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None
+    ) -> Snapshot:
+        solved = self.solve(time_s, levels_m, settings, ruled)
+        return Snapshot(
+            inflow_lps=np.array(self.inflows_lps()),
+            power_kw=np.array(self.powers_kw()),
+            flow_lps=np.array(self.flows_lps()),
+            source_lps=np.array(self.sources_lps()),
+            pressure_margin_m=self.pressure_margins_m(),
+            solved=solved,
+        )

@@ -1,0 +1,301 @@
+"""Prices a replay, and holds it against every limit."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.network.schedule import Schedule
+from controller.network.series import Floats, Series
+from controller.network.toolkit.extended_period import PRESSURE_TOLERANCE_M, LevelBand, Trace
+from controller.planning.discretization import Ints, step_edges_s, sum_of_steps
+from controller.planning.evaluation.penalties import objective_prices, weights_for
+from controller.planning.evaluation.suction import dry_spans_s
+from controller.planning.evaluation.switching_limits import (
+    forced_setting,
+    hours_apart,
+    start_times_s,
+    steady_until_s,
+    switching_violations,
+)
+from controller.planning.evaluation.unavoidable import Loss, Losses
+from controller.planning.evaluation.unavoidable_costs import LossCosts
+from controller.planning.plan import Limit, Violation
+from controller.planning.problem import Problem
+
+TOUCH_M = 1e-4  # a tank this close to a limit is at it
+DEAD_HEAD_LPS = 1e-3
+WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would swamp every other limit
+_NEARLY_EMPTY = 0.25  # of a tank's range
+_ORDER = {limit: rank for rank, limit in enumerate(get_args(Limit))}
+_Breach = tuple[Violation, float]  # with its penalty
+
+
+@dataclass(frozen=True)
+class Verdict:
+    cost: float
+    energy_kwh: float
+    peak_kw: float
+    other_costs: dict[str, float]
+    violations: tuple[Violation, ...]
+    objective: float  # all that the search minimises, penalties aside
+    penalty: float
+
+    @property
+    def merit(self) -> float:
+        return self.objective + self.penalty
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better, and any schedule that keeps its limits beats any that does not."""
+        return bool(self.violations), self.merit
+
+
+def pressure_shortfall(margin_m: Floats) -> Floats:
+    """Metres short, growing only slowly past `WORST_PRESSURE_M`."""
+    short_m = np.maximum(-margin_m - PRESSURE_TOLERANCE_M, 0)
+    return np.minimum(short_m, WORST_PRESSURE_M) + np.log1p(np.maximum(short_m - WORST_PRESSURE_M, 0))
+
+
+class Judge:
+    """A limit among the `losses` is never broken. Falling short of its best case is a cost instead."""
+
+    def __init__(self, problem: Problem, losses: Losses | None = None) -> None:
+        self.problem, self.edges_s, self.losses = problem, step_edges_s(problem), losses or Losses()
+        self.weights = weights_for(problem, int((self.edges_s < self.losses.until_s).sum()))
+        network = problem.network
+        self.tanks, self.pumps = list(network.tanks), list(network.pumps)
+        limits = [problem.tanks[name] for name in self.tanks]
+        self.empty_m = np.array([tank.min_m + TOUCH_M for tank in network.tanks.values()])
+        self.top_m = np.array([math.inf if tank.top_m is None else tank.top_m - TOUCH_M for tank in limits])
+        self.end_m = np.array([-math.inf if t.end_m is None else t.end_m - t.end_tolerance_m for t in limits])
+        self.end_m[[problem.ends_isolated(name) for name in self.tanks]] = -math.inf
+        self.turnover_m = np.array([tank.turnover_m for tank in limits])
+        self._isolated = [
+            (self.tanks.index(name), from_s, until_s)
+            for name, spans in problem.conditions.isolated.items()
+            for from_s, until_s in spans
+            if from_s < problem.horizon_s and until_s > 0
+        ]
+        self.turnover_m[[tank for tank, _, _ in self._isolated]] = 0
+        self.emptying = [self.tanks[tank] for tank, loss in self.losses.low.items() if loss.is_total]
+        brimming = [self.tanks[tank] for tank, loss in self.losses.high.items() if loss.is_total]
+        self.topless = [name for name in self.tanks if problem.tanks[name].top_m is not None and name not in brimming]
+        self.end_weights = self.weights.tank_end.copy()
+        self.end_weights[list(self.losses.ends)] = self.weights.tank_lost[list(self.losses.ends)]
+        self._nearly_empty_m = [
+            tank.min_m + _NEARLY_EMPTY * tank.range_m if tank.id in self.emptying else tank.min_m + TOUCH_M
+            for tank in network.tanks.values()
+        ]
+        self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
+        self.has_reserves = bool(self._reserves or self.losses.low)
+        prices = objective_prices(problem)
+        self.is_priced = prices == problem.prices
+        self._tariffs: dict[Series, list[int]] = {}
+        for index, pump in enumerate(self.pumps):
+            self._tariffs.setdefault(prices[pump], []).append(index)
+        self.meters = {name: [self.pumps.index(p) for p in meter.pumps] for name, meter in problem.meters.items()}
+        self.sources = {name: list(network.reservoirs).index(name) for name in problem.sources}
+        self.loss_costs = LossCosts(problem, self.losses, self.weights, self.reserve_m, self.ceiling_m, self.end_m)
+
+    @property
+    def physical_band_m(self) -> LevelBand:
+        """Outside this, a tank has emptied or filled, though it may not and need not."""
+        tanks = self.problem.network.tanks.values()
+        low_m = [-math.inf if tank.id in self.emptying else tank.min_m + TOUCH_M for tank in tanks]
+        return low_m, [t.max_m - TOUCH_M if t.id in self.topless else math.inf for t in tanks]
+
+    def reserve_m(self, times_s: Ints) -> Floats:
+        """Each tank's reserve at each time. A lost tank has one in any case, to put off its emptying."""
+        reserve_m = np.full((len(times_s), len(self.tanks)), -math.inf)
+        for index, reserve in self._reserves:
+            reserve_m[:, index] = reserve.sample(times_s)
+        for tank, loss in self.losses.low.items():
+            lost = times_s <= loss.until_s
+            reserve_m[lost, tank] = reserve_m[lost, tank].clip(self._nearly_empty_m[tank])
+        return self._in_service(times_s, reserve_m, -math.inf)
+
+    def floor_m(self, times_s: Ints) -> Floats:
+        """The level at which each tank counts as empty, at each time."""
+        floor_m = np.tile(self.empty_m, (len(times_s), 1))
+        for tank, loss in self.losses.low.items():
+            floor_m[loss.is_total & (times_s <= loss.until_s), tank] = -math.inf
+        return self._in_service(times_s, floor_m, -math.inf)
+
+    def ceiling_m(self, times_s: Ints) -> Floats:
+        """The level at which each tank counts as full, at each time."""
+        return self._in_service(times_s, np.tile(self.top_m, (len(times_s), 1)), math.inf)
+
+    def reserve_weights(self, times_s: Ints) -> Floats:
+        return np.where(self._is_lost(self.losses.low, times_s), self.weights.tank_lost, self.weights.tank_reserve)
+
+    def ceiling_weights(self, times_s: Ints) -> Floats:
+        return np.where(self._is_lost(self.losses.high, times_s), self.weights.tank_lost, self.weights.tank_full)
+
+    def _is_lost(self, losses: Mapping[int, Loss], times_s: Ints) -> NDArray[np.bool_]:
+        return times_s[:, None] <= np.array([losses[i].until_s if i in losses else -1 for i in range(len(self.tanks))])
+
+    def _in_service(self, times_s: Ints, limit_m: Floats, no_limit_m: float) -> Floats:
+        """The limit, lifted while a tank is isolated. The level at a span's start was still reached in service."""
+        for tank, from_s, until_s in self._isolated:
+            limit_m[((times_s > from_s) | (from_s <= 0)) & (times_s <= until_s), tank] = no_limit_m
+        return limit_m
+
+    def prices(self, edges_s: Ints, averaged: bool = True) -> Floats:
+        """For each pump, between each two edges."""
+        prices = np.zeros((len(edges_s) - 1, len(self.pumps)))
+        for tariff, pumps in self._tariffs.items():
+            prices[:, pumps] = (tariff.means(edges_s) if averaged else tariff.sample(edges_s[:-1]))[:, None]
+        return prices
+
+    def assess(self, schedule: Schedule, trace: Trace) -> Verdict:
+        problem, hours = self.problem, trace.hours
+        energy_kwh = trace.power_kw * hours[:, None]
+        # EPANET prices a whole step at its start. On a live clock the bill is the reference, so it is averaged.
+        averaged = problem.conditions.clock is not None and len(hours) > 0
+        cost = float((energy_kwh * self.prices(trace.times_s, averaged)).sum())
+        other_costs = self._other_costs(schedule, trace)
+        breaches = [
+            *self._tank_breaches(trace),
+            *self._dry_runs(schedule, trace),
+            *self._pressure_breaches(trace),
+            *self._supply_breaches(trace),
+            *self._dead_heads(schedule, trace),
+            *self._switching_breaches(schedule),
+        ]
+        if not trace.complete:
+            stop_s = int(trace.times_s[-1])
+            penalty = self.weights.hydraulics * (2 - stop_s / problem.horizon_s)
+            breaches.append((Violation("hydraulics", "", stop_s, 1.0, "EPANET stopped early"), penalty))
+        return Verdict(
+            cost=cost if self.is_priced else 0.0,
+            energy_kwh=float(energy_kwh.sum()),
+            peak_kw=float(trace.power_kw.sum(axis=1).max(initial=0)),
+            other_costs=other_costs,
+            violations=tuple(sorted((found for found, _ in breaches), key=lambda v: (_ORDER[v.limit], v.time_s))),
+            objective=cost
+            + sum(other_costs.values())
+            + self._change_of_mind(schedule)
+            + self.loss_costs.of(schedule, trace),
+            penalty=sum(penalty for _, penalty in breaches),
+        )
+
+    def _other_costs(self, schedule: Schedule, trace: Trace) -> dict[str, float]:
+        problem = self.problem
+        costs = {
+            "starts": sum(
+                limits.start_cost * len(start_times_s(schedule[name], limits, problem.cyclic))
+                for name, limits in problem.links.items()
+                if limits.start_cost
+            ),
+            "water": sum(
+                source.price_per_m3 * 3.6 * float(np.maximum(trace.source_lps[:, self.sources[name]], 0) @ trace.hours)
+                for name, source in problem.sources.items()
+            ),
+            "peak": sum(
+                meter.peak_price_per_kw * (self.peak_kw(name, trace) - meter.peak_so_far_kw)
+                for name, meter in problem.meters.items()
+            ),
+        }
+        return {name: cost for name, cost in costs.items() if cost}
+
+    def peak_kw(self, meter: str, trace: Trace) -> float:
+        """The billing period's peak, once this run is over."""
+        drawn_kw = trace.power_kw[:, self.meters[meter]].sum(axis=1)
+        return float(drawn_kw.max(initial=self.problem.meters[meter].peak_so_far_kw))
+
+    def _change_of_mind(self, schedule: Schedule) -> float:
+        previous, until_s = self.problem.previous or {}, steady_until_s(self.problem)
+        rates = self.weights.change_of_mind.items()
+        return sum(rate * hours_apart(schedule[n], previous[n], until_s)[0] for n, rate in rates if n in previous)
+
+    def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
+        over_m = np.where(self._is_lost(self.losses.high, times_s), -1, levels_m - self.ceiling_m(times_s))
+        checks: list[tuple[Limit, Floats, Floats, str]] = [
+            ("tank_empty", self.floor_m(times_s) - levels_m, weights.tank_empty, "is empty"),
+            ("tank_full", over_m, weights.tank_full, "is full"),
+        ]
+        if self._reserves:
+            short_m = self.reserve_m(times_s) - TOUCH_M - levels_m
+            short_m[self._is_lost(self.losses.low, times_s)] = -1
+            checks.append(("tank_reserve", short_m, weights.tank_reserve, "falls {:.3f} m below its reserve"))
+        for limit, excess_m, weight, words in checks:
+            worst_m = excess_m.max(axis=0, initial=-math.inf)
+            for tank in np.flatnonzero(worst_m >= 0):
+                penalty = weight[tank] * sum_of_steps(self.edges_s, times_s, excess_m[:, tank])
+                name, first_s = self.tanks[tank], int(times_s[np.argmax(excess_m[:, tank] >= 0)])
+                message = f"tank {name} {words.format(worst_m[tank])}"
+                yield Violation(limit, name, first_s, float(worst_m[tank]), message), penalty
+        end_s, short_m = int(trace.times_s[-1]), self.end_m - trace.levels_m[-1]
+        short_m[list(self.losses.ends)] = 0
+        for tank in np.flatnonzero(short_m > 0):
+            name = self.tanks[tank]
+            limits = self.problem.tanks[name]
+            amount = float(short_m[tank]) + limits.end_tolerance_m
+            aim = "start" if limits.end_m == self.problem.start_level_m(name) else "target"
+            message = f"tank {name} ends {amount:.3f} m below its {aim}"
+            yield Violation("tank_end", name, end_s, amount, message), weights.tank_end[tank] * short_m[tank]
+        if self.turnover_m.any():
+            short_m = self.turnover_m - np.ptp(trace.levels_m, axis=0)
+            for tank in np.flatnonzero(short_m > 0):
+                name, amount = self.tanks[tank], float(short_m[tank])
+                message = f"tank {name} turns over {amount:.3f} m too little"
+                yield Violation("tank_turnover", name, end_s, amount, message), weights.tank_turnover[tank] * amount
+
+    def _dry_runs(self, schedule: Schedule, trace: Trace) -> Iterator[_Breach]:
+        for name, weight in self.weights.suction.items():
+            limits, spans_s = self.problem.links[name], dry_spans_s(self.problem, name, schedule[name], trace)
+            assert limits.suction
+            if self.tanks.index(limits.suction.tank) in self.losses.low:
+                spans_s = [span for span in spans_s if forced_setting(limits, span[0]) is None]
+            if hours := sum(until_s - from_s for from_s, until_s in spans_s) / 3600:
+                tank, level_m = limits.suction.tank, limits.suction.level_m
+                message = f"{name} runs for {hours:.2f} hours with tank {tank} below {level_m:.2f} m"
+                yield Violation("suction", name, int(spans_s[0][0]), hours, message), weight * hours
+
+    def _pressure_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        if trace.low_pressures:
+            penalty = self.weights.min_pressure * float(pressure_shortfall(trace.pressure_margin_m) @ trace.hours)
+            for node, (time_s, short_m) in trace.low_pressures.items():
+                message = f"pressure at {node} is below {self.problem.min_pressure_m[node]} m"
+                yield Violation("min_pressure", node, time_s, short_m, message), penalty / len(trace.low_pressures)
+
+    def _supply_breaches(self, trace: Trace) -> Iterator[_Breach]:
+        for name, meter in self.problem.meters.items():
+            if meter.cap_kw:
+                cap_kw = meter.cap_kw.sample(trace.times_s[:-1])
+                over_kw = np.maximum(trace.power_kw[:, self.meters[name]].sum(axis=1) - cap_kw, 0) * (cap_kw >= 0)
+                if (worst_kw := float(over_kw.max(initial=0))) > 1e-6:
+                    message = f"meter {name} draws {worst_kw:.1f} kW above its cap"
+                    found = Violation("power_cap", name, int(trace.times_s[np.argmax(over_kw > 0)]), worst_kw, message)
+                    yield found, self.weights.power_cap * float(over_kw @ trace.hours)
+        for name, source in self.problem.sources.items():
+            for allowance in source.allowances:
+                seconds = np.diff(np.clip(trace.times_s, allowance.from_s, allowance.until_s))
+                drawn_m3: Floats = np.cumsum(np.maximum(trace.source_lps[:, self.sources[name]], 0) * seconds / 1000)
+                if (over_m3 := float(drawn_m3.max(initial=0)) - allowance.volume_m3) > 1e-3:
+                    time_s = int(trace.times_s[np.argmax(drawn_m3 > allowance.volume_m3)])
+                    message = f"source {name} gives {over_m3:.1f} m³ more than its limit"
+                    found = Violation("source_allowance", name, time_s, over_m3, message)
+                    yield found, self.weights.source_allowance * over_m3
+
+    def _dead_heads(self, schedule: Schedule, trace: Trace) -> Iterator[_Breach]:
+        for index, name in enumerate(self.pumps if self.problem.forbid_dead_head else ()):
+            if name in schedule:
+                idle = (schedule[name].sample(trace.times_s[:-1]) > 0) & (trace.flow_lps[:, index] < DEAD_HEAD_LPS)
+                if self.losses and (limits := self.problem.links[name]).forced:
+                    idle[idle] = [forced_setting(limits, time_s) is None for time_s in trace.times_s[:-1][idle]]
+                if hours := float(idle @ trace.hours):
+                    message = f"{name} runs for {hours:.2f} hours without delivering"
+                    found = Violation("dead_head", name, int(trace.times_s[np.argmax(idle)]), hours, message)
+                    yield found, self.weights.forbidden_hour * hours
+
+    def _switching_breaches(self, schedule: Schedule) -> Iterator[_Breach]:
+        weights = self.weights
+        rates = {"max_starts": weights.max_starts, "min_run": weights.short_hour, "min_rest": weights.short_hour}
+        for found in switching_violations(self.problem, schedule):
+            yield found, found.amount * rates.get(found.limit, weights.forbidden_hour)

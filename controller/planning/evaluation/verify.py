@@ -1,0 +1,55 @@
+"""The EPANET replay that stands between any schedule and the pumps."""
+
+import numpy as np
+
+from controller.network.schedule import Schedule, change_times_s
+from controller.network.series import Floats
+from controller.network.toolkit.extended_period import Simulator, Trace
+from controller.planning.evaluation.objective import Judge
+from controller.planning.plan import Plan, Trajectory
+from controller.planning.problem import Problem
+
+_TRAJECTORY_STEP_S = 900
+
+
+def verify(problem: Problem, schedule: Schedule) -> Plan:
+    """Replays a schedule for the problem's links, and judges it."""
+    with Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m) as simulator:
+        return plan_from_replay(Judge(problem), schedule, simulator.replay(schedule))
+
+
+def plan_from_replay(judge: Judge, schedule: Schedule, trace: Trace) -> Plan:
+    problem, verdict = judge.problem, judge.assess(schedule, trace)
+    return Plan(
+        schedule={name: schedule[name] for name in problem.links},
+        trajectory=_trajectory(problem, schedule, trace),
+        cost=verdict.cost,
+        energy_kwh=verdict.energy_kwh,
+        peak_kw=verdict.peak_kw,
+        violations=verdict.violations,
+        other_costs=verdict.other_costs,
+        end_targets_m={name: tank.end_m for name, tank in problem.tanks.items() if tank.end_m is not None},
+        prices=problem.prices,
+    )
+
+
+def _trajectory(problem: Problem, schedule: Schedule, trace: Trace) -> Trajectory:
+    clock, end_s = problem.conditions.clock, int(trace.times_s[-1])
+    phase_s = int(clock.start.timestamp()) % _TRAJECTORY_STEP_S if clock else 0
+    wanted_s = [*range(-phase_s, end_s, _TRAJECTORY_STEP_S), *change_times_s(schedule), end_s]
+    times_s = np.unique(np.clip([*wanted_s, *problem.conditions.isolation_edges_s], 0, end_s))
+
+    def at_times(values: Floats) -> Floats:
+        return np.asarray(np.interp(times_s, trace.times_s, values))
+
+    def means(rates: Floats) -> tuple[float, ...]:
+        totals = at_times(np.concatenate([[0], np.cumsum(rates * np.diff(trace.times_s))]))
+        return tuple(np.append(np.diff(totals) / np.diff(times_s), rates[-1] if len(rates) else 0).round(3).tolist())
+
+    tanks, pumps = problem.network.tanks, problem.network.pumps
+    return Trajectory(
+        times_s=tuple(times_s.tolist()),
+        levels_m={name: tuple(at_times(trace.levels_m[:, i]).round(4).tolist()) for i, name in enumerate(tanks)},
+        power_kw={name: means(trace.power_kw[:, i]) for i, name in enumerate(pumps)},
+        flow_lps={name: means(trace.flow_lps[:, i]) for i, name in enumerate(pumps)},
+    )

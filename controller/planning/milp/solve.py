@@ -1,0 +1,102 @@
+"""The MILP as fitted about one trajectory: its relaxation, and its solutions near a schedule."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.network.schedule import Schedule
+from controller.network.series import Floats
+from controller.planning.discretization import Layout
+from controller.planning.milp.highs import Compiled, Solution
+from controller.planning.milp.model import build
+from controller.planning.search.rounding import Rungs, rungs_of, runs_from_shares
+from controller.planning.surrogate.coefficients import Response
+from controller.planning.surrogate.snapshots import Effects
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    rungs: Rungs  # takes no heed of start limits
+    levels_m: Floats  # at each edge
+    water_values: Floats  # what a metre more in each tank would save, at each edge
+    bound: float
+
+
+class FittedModel:
+    def __init__(self, layout: Layout, effects: Effects, response: Response, repeating: bool = False) -> None:
+        self._layout, self._response = layout, response
+        model = build(layout, effects, response, repeating)
+        self._compiled = compiled = Compiled(model)
+        self._cost = compiled.linear(model.cost.expr)
+        self._relaxed: Solution | None = None
+        steps, tanks = len(response.steps), response.levels_m.shape[1]
+        self._on = compiled.places(model.on.values()).reshape(-1, steps + 1)
+        self._run = compiled.places(model.run.values()).reshape(-1, steps)
+        self._levels = compiled.places(model.level.values()).reshape(tanks, steps + 1).T
+        self._balances = compiled.places(model.tank_balance.values()).reshape(tanks, steps).T
+        self._full = compiled.places(model.full.values())
+        self._was_full = np.array([response.full[step, tank] for tank, step in model.full], dtype=float)
+        self._full_steps = np.array([step for _, step in model.full], dtype=int)
+        self._ever_full = np.array([response.full[:, tank].any() for tank, _ in model.full], dtype=bool)
+
+    @property
+    def binaries(self) -> tuple[int, int]:
+        """The number of rungs, and of edges."""
+        return self._on.shape[0], self._on.shape[1]
+
+    def relax(self, seconds: float, full_as_fitted: bool = False) -> Relaxation | None:
+        """Relaxed, a tank can refuse water without being full. `full_as_fitted` forbids that, and gives no bound."""
+        programme = self._compiled.programme
+        if full_as_fitted and self._full.size:
+            lower, upper = programme.lower.copy(), programme.upper.copy()
+            lower[self._full] = upper[self._full] = self._was_full
+            found = replace(programme, lower=lower, upper=upper).solve(seconds)
+        else:
+            self._relaxed = found = self._relaxed or programme.solve(seconds)
+        if found is None:
+            return None
+        values = -found.duals[self._balances]
+        rungs = self._by_unit([runs_from_shares(self._layout, shares) for shares in found.values[self._run]])
+        return Relaxation(rungs, found.values[self._levels], np.vstack([values[:1], values]), found.objective)
+
+    def solve_near(
+        self, schedule: Schedule, free: NDArray[np.bool_], seconds: float, nodes: int, seed: int
+    ) -> tuple[Rungs, float] | None:
+        """Starts from the schedule, and keeps its binaries where `free`, by rung and edge, is False.
+
+        Also gives the model's cost for what it finds, penalties aside.
+        """
+        programme = self._compiled.programme
+        start = np.full(len(programme.costs), np.nan)
+        start[self._on], start[self._full] = self._states(schedule), self._was_full
+        kept = np.concatenate([self._on[~free], self._full[~(self._ever_full & free[:, self._full_steps].any(axis=0))]])
+        lower, upper = programme.lower.copy(), programme.upper.copy()
+        lower[kept] = upper[kept] = start[kept]
+        found = replace(programme, lower=lower, upper=upper).solve(
+            seconds, self._compiled.integers, nodes=nodes, start=start, seed=seed
+        )
+        if found is None:
+            return None
+        pairs = zip(found.values[self._run], found.values[self._on], strict=True)
+        rungs = self._by_unit([runs_from_shares(self._layout, shares, on) for shares, on in pairs])
+        return rungs, float(self._cost[0] @ found.values) + self._cost[1]
+
+    def _states(self, schedule: Schedule) -> Floats:
+        """Each rung's state at each edge. A run or a rest that lies within one step takes the nearer edge."""
+        edges_s, grid_s = self._layout.edges_s, self._layout.problem.switch_grid_s
+        states = np.zeros(self._on.shape)
+        for rung, runs in enumerate(runs for unit in rungs_of(self._layout, schedule) for runs in unit):
+            for from_s, until_s in runs:
+                inside = (from_s <= edges_s) & (edges_s < until_s + (until_s == edges_s[-1]))
+                states[rung, inside if inside.any() else np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 1
+            for (_, from_s), (until_s, _) in pairwise(runs):
+                if until_s - from_s >= grid_s and not ((from_s <= edges_s) & (edges_s < until_s)).any():
+                    states[rung, np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 0
+        ends = np.cumsum([len(members) for members in self._layout.units])
+        return np.vstack([-np.sort(-unit, axis=0) for unit in np.split(states, ends[:-1])])
+
+    def _by_unit(self, rungs: list[list[tuple[int, int]]]) -> Rungs:
+        remaining = iter(rungs)
+        return [[next(remaining) for _ in members] for members in self._layout.units]

@@ -1,0 +1,92 @@
+"""The local model's best move, in whole points of the switching grid."""
+
+import random
+
+import numpy as np
+
+from controller.network.series import Floats
+from controller.planning.discretization import Ints
+from controller.planning.milp.highs import Programme
+from controller.planning.slp.linear_model import Rows
+
+_PAIRED = 12  # the most promising single moves, which are tried with every second move
+_MOST_DESCENTS = 60
+_MOST_SOLVES = 7
+_SMALL = 40_000  # rows times levers, up to which pairs of moves are tried
+
+
+def whole_levers(costs: Floats, rows: Rows, grid_hours: float, dice: random.Random, seconds: float) -> Floats:
+    """Levers come in pairs, earlier and later, of which at most one is used."""
+    costs = costs + 1e-5 * np.median(np.abs(costs))  # leaves a switch alone where nothing is gained
+    matrix, least, excess = rows.matrix(), np.array(rows.least), np.array(rows.excess, dtype=int)
+    pairs = _relaxed(costs, rows, matrix, dice, seconds)
+    shifts = np.round((pairs[:, 1] - pairs[:, 0]) / grid_hours)
+    kept = _worst_rows(least - matrix @ (grid_hours * _levers(shifts)), excess, places=2)
+    weights = (np.array(rows.weights)[excess] / np.bincount(excess[kept], minlength=1)[excess])[kept]
+    reach = np.round(rows.reach / grid_hours)
+    return grid_hours * _levers(
+        _descend(shifts, grid_hours * costs, reach, grid_hours * matrix[kept], least[kept], weights)
+    )
+
+
+def _levers(shifts: Floats) -> Floats:
+    return np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
+
+
+def _worst_rows(short: Floats, excess: Ints, places: int = 1) -> Ints:
+    """Of the rows that share each excess, those that fall shortest."""
+    order = np.lexsort((-short, excess))
+    worst: Ints = order[np.arange(len(order)) - np.searchsorted(excess[order], excess[order]) < places]
+    return worst
+
+
+def _relaxed(costs: Floats, rows: Rows, matrix: Floats, dice: random.Random, seconds: float) -> Floats:
+    """The linear programme's answer. The rows are dense and few of them bind, so they join as they are broken."""
+    least, excess, reach = np.array(rows.least), np.array(rows.excess, dtype=int), rows.reach.copy()
+    levers, excesses, active = np.zeros(len(costs)), np.zeros(len(rows.weights)), np.zeros(len(least), dtype=bool)
+    for attempt in range(_MOST_SOLVES):
+        short = least - matrix @ levers - excesses[excess]
+        worst = _worst_rows(short, excess)
+        joining = worst[~active[worst] & (short[worst] > (1e-5 if attempt else -np.inf))]
+        # Where a switch's two directions differ, moving both ways at once can look like a gain.
+        pairs = levers.reshape(-1, 2)
+        both = np.flatnonzero(pairs.min(axis=1) > 1e-6)
+        if attempt and not joining.size and not both.size:
+            break
+        active[joining] = True
+        reach[2 * both + (pairs[both] + np.array([dice.random() * 1e-5, 5e-6])).argmin(axis=1)] = 0
+        programme = Programme.soft(costs, reach, matrix[active], least[active], excess[active], np.array(rows.weights))
+        if (found := programme.solve(seconds, presolve=False)) is None:
+            break
+        levers, excesses = np.split(found.values, [len(costs)])
+    return levers.reshape(-1, 2)
+
+
+def _descend(shifts: Floats, costs: Floats, reach: Floats, matrix: Floats, least: Floats, weights: Floats) -> Floats:
+    """Mends what rounding broke, by moving one or two switches one grid point at a time."""
+    levers = np.arange(len(costs))
+    switch, sign, largest = levers // 2, np.tile([-1, 1], len(shifts)), np.abs(matrix).max(axis=1, initial=0)
+    for _ in range(_MOST_DESCENTS):
+        used = shifts[switch] * sign
+        # A move against the switch's present shift takes back the other lever.
+        column, amount = np.where(used < 0, levers ^ 1, levers), np.where(used < 0, -1.0, 1.0)
+        short = least - matrix @ np.maximum(used, 0)
+        near = short > -2 * largest
+        short, weight, helps = short[near], weights[near], matrix[near][:, column] * amount
+        prices = np.where(used < reach, costs[column] * amount, np.inf)
+        left = np.maximum(short[:, None] - helps, 0)
+        merit, singles = weight @ np.maximum(short, 0) - 1e-9, prices + weight @ left
+        chosen = [int(singles.argmin())]
+        if singles.min() >= merit:
+            if helps.size > _SMALL:
+                break
+            firsts = np.argsort(prices + (weight * (short > 0)) @ left)[:_PAIRED]
+            left = np.maximum(short[:, None, None] - helps[:, firsts, None] - helps[:, None, :], 0)
+            doubles = prices[firsts, None] + prices + np.tensordot(weight, left, 1)
+            doubles[switch[firsts, None] == switch] = np.inf
+            if doubles.min() >= merit:
+                break
+            first, second = np.unravel_index(doubles.argmin(), doubles.shape)
+            chosen = [int(firsts[first]), int(second)]
+        shifts[switch[chosen]] += sign[chosen]
+    return shifts

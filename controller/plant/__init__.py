@@ -1,1 +1,0 @@
-"""The simulated plant, and the closed loop round it."""

@@ -1,0 +1,85 @@
+"""Plans as they are stored, with all that is needed to solve them again."""
+
+import importlib
+import secrets
+from contextlib import suppress
+from dataclasses import dataclass
+
+from controller.errors import InputError
+from controller.mpc.planners import plan_with
+from controller.mpc.request import Outcome, PlanRequest
+from controller.network.inp.reader import parse_network
+from controller.network.model import Network
+from controller.planning.plan import Effort, Plan
+from controller.planning.problem import Problem
+from controller.planning.serialization import plan_from_json, plan_to_json, problem_from_json, problem_to_json
+from storage.records import NetworkRecord, PlanRecord, pack, unpack
+
+
+def load_solver() -> None:
+    """Runs in the solver's process; the daemon's never imports Pyomo or CasADi."""
+    for module in ("mpc.step", "planning.planner", "estimation.estimator"):
+        with suppress(ImportError):  # the solve reports it, and can do without the estimator
+            importlib.import_module(f"controller.{module}")
+
+
+def solve_and_record(request: PlanRequest) -> tuple[Outcome, PlanRecord]:
+    """Runs in the solver's process."""
+    from controller.mpc.step import solve
+
+    outcome, control = solve(request), request.site.settings.control
+    plan = outcome.plan
+    inputs = {
+        "problem": problem_to_json(outcome.problem),
+        "time_limit_s": control.time_limit.total_seconds(),
+        "processes": control.processes,
+        "solver": control.solver,
+        "notices": outcome.notices,
+    }
+    return outcome, PlanRecord(
+        time=outcome.start,
+        id=f"{outcome.start:%Y%m%dT%H%M}-{secrets.token_hex(3)}",
+        start=outcome.start,
+        network_digest=outcome.problem.network.digest,
+        feasible=plan.feasible,
+        cost=plan.cost,
+        energy_kwh=plan.energy_kwh,
+        seconds=plan.seconds,
+        trigger=outcome.trigger,
+        demand_source=outcome.demand_source,
+        inputs=pack(inputs),
+        result=pack(plan_to_json(plan)),
+    )
+
+
+def network_record(network: Network) -> NetworkRecord:
+    return NetworkRecord(network.digest, network.name, pack(network.text))
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    record: PlanRecord
+    problem: Problem
+    plan: Plan
+    effort: Effort
+    solver: str | None
+    notices: tuple[str, ...]
+
+    def solve_again(self) -> Plan:
+        return plan_with(self.plan.formulation, self.problem, self.effort, solver=self.solver)
+
+
+def stored_plan(record: PlanRecord, network: NetworkRecord | None) -> StoredPlan:
+    if network is None:
+        raise InputError(
+            f"The network of plan {record.id} has been deleted from the database. Restore it from a backup."
+        )
+    inputs = unpack(record.inputs)
+    return StoredPlan(
+        record,
+        problem_from_json(inputs["problem"], parse_network(unpack(network.text), network.name)),
+        plan_from_json(unpack(record.result)),
+        Effort(inputs["time_limit_s"], inputs["processes"], thorough=False),
+        inputs["solver"],
+        tuple(inputs["notices"]),
+    )

@@ -1,0 +1,171 @@
+"""The gateway's side of the site's topics: readings as it sends them, and commands as it takes them."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from string import Template
+from typing import Any
+
+from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
+from controller.errors import InputError
+from controller.mqtt import payloads
+from controller.mqtt.codec import Measurement, signals_in
+from controller.mqtt.connection import Message
+from controller.mqtt.parsing import parse
+from controller.mqtt.topics import Topics
+from controller.simulation.plant.plant import Lease
+from controller.site.model import Site
+from controller.site.settings.signal_mapping import CommandRoute, FlagSignal, MappedSignal, RawRangeError
+
+_FASTEST = 2.0
+_LONGEST_COMMAND = 2000  # bytes, of one in a gateway's own form
+_NUMBER, _TIME = r"[-+.\de]+", r"\d{4}-[-+:.\dTZ]+"
+_FIELD_FORMS = {
+    **dict.fromkeys(("speed", "speed_percent", "seq", "lease_s"), _NUMBER),
+    **dict.fromkeys(("time", "valid_until"), _TIME),
+    "on": "true|false",
+    "source": "[a-z]+",
+    "plan_id": r"[^\s\"]*?",
+}
+
+
+class Wiring:
+    def __init__(self, site: Site, lease_s: float) -> None:
+        """`lease_s` is how long a command holds where its form does not say."""
+        self._site, self._topics, self._lease_s = site, Topics(site.prefix), lease_s
+        self._mapped = {(signal.kind, signal.asset, signal.quantity): signal for signal in site.signals}
+        self._forms = {link: _form(route) for link, route in site.command_routes.items() if route.payload}
+        self.command_topics: dict[str, list[str]] = {}
+        for link in site.scheduled:
+            route = site.command_routes.get(link)
+            topic = route.topic if route else self._topics.command(site.network, link)
+            self.command_topics.setdefault(topic, []).append(link)
+
+    def encode(self, news: Iterable[Measurement | DemandForecast], now: datetime) -> Iterator[tuple[str, bytes]]:
+        """Topics and payloads. Signals that share a gateway's topic go in one message."""
+        documents: dict[str, Any] = {}
+        for measurement in news:
+            if isinstance(measurement, DemandForecast):
+                yield self._topics("forecast/demand"), _forecast(measurement).encode()
+                continue
+            time = measurement.time or now
+            if isinstance(measurement, LinkState):
+                kind: Any = self._site.kind(measurement.link)
+            else:
+                kind = "meter" if isinstance(measurement, MeteredFlow) else "tank"
+            usual = {}
+            for asset, name, value in signals_in(measurement):
+                quantity: Any = name.removeprefix("meter_")
+                if signal := self._mapped.get((kind, asset, quantity)):
+                    source = signal.source
+                    document = _placed(documents.get(source.topic), source.field, _raw(signal, value))
+                    if source.time_field and source.field:
+                        document = _placed(document, source.time_field, time.isoformat())
+                    documents[source.topic] = document
+                else:
+                    usual[quantity] = value
+            yield from self._usual(measurement, usual, time)
+        yield from ((topic, json.dumps(_with_lists(document)).encode()) for topic, document in documents.items())
+
+    def _usual(self, measurement: Measurement, values: dict[str, float], time: datetime) -> Iterator[tuple[str, bytes]]:
+        if isinstance(measurement, LinkState):
+            if "on" in values:
+                state = payloads.LinkState.model_validate({**values, "time": time})
+                yield self._topics.state(self._site.network, measurement.link), state.encode()
+        elif values and isinstance(measurement, Switches):
+            switches = payloads.Switches.model_validate({**values, "time": time})
+            yield self._topics.switches(measurement.tank), switches.encode()
+        elif values:
+            (value,) = values.values()
+            is_level = isinstance(measurement, Level)
+            asset = next(signals_in(measurement))[0]
+            topic = self._topics.level(asset) if is_level else self._topics.meter_flow(asset)
+            yield topic, payloads.Reading(value=value, time=time).encode()
+
+    def lease(self, message: Message, now: datetime) -> Lease:
+        """Raises `InputError` for a command that cannot be read."""
+        text = message.payload[:_LONGEST_COMMAND].decode(errors="replace")
+        for link in self.command_topics.get(message.topic, ()):
+            if link not in self._forms:
+                command = parse(payloads.Command, message.topic, message.payload)
+                return self._checked(link, command.on, command.speed, command.valid_until, command.seq)
+            if found := self._forms[link].fullmatch(text):
+                try:
+                    return self._filled_in(link, found.groupdict(), now)
+                except (ValueError, OverflowError) as error:
+                    raise InputError(f"{message.topic}: {error}.") from None
+        raise InputError(f"{message.topic}: the payload does not fit `command.payload` in the site file.")
+
+    def _filled_in(self, link: str, fields: dict[str, str], now: datetime) -> Lease:
+        speed = float(fields["speed"]) if "speed" in fields else float(fields.get("speed_percent", 100)) / 100
+        on = speed > 0 and fields.get("on") != "false"
+        if "value" in fields:
+            on = fields["value"] == self._site.command_routes[link].on_value
+        sent = datetime.fromisoformat(fields["time"]) if "time" in fields else now
+        until = sent + timedelta(seconds=float(fields.get("lease_s", self._lease_s)))
+        if "valid_until" in fields:
+            until = datetime.fromisoformat(fields["valid_until"])
+        if until.tzinfo is None:
+            raise ValueError("its time has no offset from UTC")
+        return self._checked(link, on, speed, until, int(fields["seq"]) if "seq" in fields else None)
+
+    def _checked(self, link: str, on: bool, speed: float, until: datetime, seq: int | None) -> Lease:
+        if not on or link not in self._site.pumps:
+            return Lease(link, float(on), until, seq)
+        if not 0 < speed <= _FASTEST:
+            raise InputError(f"Pump {link} cannot run at a speed of {speed:g}. Give a fraction of its rated speed.")
+        return Lease(link, speed, until, seq)
+
+
+def _forecast(forecast: DemandForecast) -> payloads.DemandForecast:
+    demand = {name: list(flows_lps) for name, flows_lps in forecast.flows_lps.items()}
+    return payloads.DemandForecast(start=forecast.start, step_minutes=forecast.step_s / 60, demand=demand)
+
+
+def _form(route: CommandRoute) -> re.Pattern[str]:
+    """What the route's template renders, with a group for each field."""
+    template, seen = Template(route.payload or ""), set[str]()
+    forms = {**_FIELD_FORMS, "value": f"{re.escape(route.on_value)}|{re.escape(route.off_value)}"}
+    pattern, end = "", 0
+    for found in template.pattern.finditer(template.template):
+        pattern += re.escape(template.template[end : found.start()])
+        name, end = found["named"] or found["braced"], found.end()
+        pattern += r"\$" if not name else f"(?P={name})" if name in seen else f"(?P<{name}>{forms[name]})"
+        seen.add(name)
+    return re.compile(pattern + re.escape(template.template[end:]))
+
+
+def as_decoded(signal: MappedSignal, level: Level) -> Level:
+    """A level as the daemon would have it from a gateway's own topic: invalid, if it is outside the raw range."""
+    try:
+        signal.read(_raw(signal, level.level_m))
+    except RawRangeError as error:
+        return Level(level.tank, math.nan, fault=str(error))
+    return level
+
+
+def _raw(signal: MappedSignal, value: float) -> object:
+    if not isinstance(source := signal.source, FlagSignal):
+        return float(f"{(value - signal.shift) / signal.gain:.9g}")
+    word = (source.true_values if bool(value) != source.invert else source.false_values)[0]
+    return json.loads(word) if re.fullmatch(r"true|false|0|[1-9]\d{0,8}", word) else word
+
+
+def _placed(document: Any, path: str | None, value: object) -> Any:
+    if not path:
+        return value
+    key, _, rest = path.partition(".")
+    fields = document if isinstance(document, dict) else {}
+    return {**fields, key: _placed(fields.get(key), rest, value)}
+
+
+def _with_lists(document: Any) -> Any:
+    """An object whose keys are all small numbers stands for a list."""
+    if not isinstance(document, dict):
+        return document
+    fields = {key: _with_lists(inner) for key, inner in document.items()}
+    if all(re.fullmatch(r"0|[1-9]\d?", key) for key in fields):
+        return [fields.get(str(index)) for index in range(max(map(int, fields)) + 1)]
+    return fields

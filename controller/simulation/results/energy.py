@@ -1,0 +1,48 @@
+"""What a plant's pumps have cost, and what the water in its tanks is worth."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from operator import mul
+
+from controller.network.model import Network
+from controller.network.toolkit.interactive import Stretch
+
+
+@dataclass
+class Account:
+    cost: float = 0.0  # of energy
+    energy_kwh: float = 0.0
+    peak_kw: float = 0.0
+    pumped_m3: float = 0.0
+    lifted_m4: float = 0.0  # likewise, times the heads that the pumps gave
+    supplied_m3: float = 0.0  # by the reservoirs
+    supplied_m4: float = 0.0  # likewise, times their heads
+
+    def add(self, stretch: Stretch, prices: Sequence[float]) -> None:
+        flows, seconds = stretch.flows, stretch.until_s - stretch.from_s
+        supplies_lps = [max(flow_lps, 0.0) for flow_lps in flows.source_lps]
+        self.cost += sum(map(mul, flows.power_kw, prices)) * seconds / 3600
+        self.energy_kwh += sum(flows.power_kw) * seconds / 3600
+        self.peak_kw = max(self.peak_kw, sum(flows.power_kw))
+        self.pumped_m3 += sum(map(abs, flows.flow_lps)) * seconds / 1000
+        self.lifted_m4 += sum(map(abs, map(mul, flows.flow_lps, flows.lift_m))) * seconds / 1000
+        self.supplied_m3 += sum(supplies_lps) * seconds / 1000
+        self.supplied_m4 += sum(map(mul, supplies_lps, flows.source_head_m)) * seconds / 1000
+
+    def share_to_match(self, network: Network, own_m: Mapping[str, float], other_m: Mapping[str, float]) -> float:
+        """The pumping that would take the tanks from this plant's levels to the other's, as a share of all so far.
+
+        Water counts by its height above the sources, since a high tank's has been through more pumps. Where
+        pumps work mostly against friction, it counts at least by the head that they give on average.
+        """
+        if not self.lifted_m4:
+            return 0.0
+        lowest_m = min((junction.elevation_m for junction in network.junctions.values()), default=0.0)
+        source_m = self.supplied_m4 / self.supplied_m3 if self.supplied_m3 else lowest_m
+        least_m = self.lifted_m4 / max(self.pumped_m3, self.supplied_m3)
+        extra_m4 = sum(
+            (tank.volume_m3(other_m[name]) - tank.volume_m3(own_m[name]))
+            * max(tank.elevation_m + (own_m[name] + other_m[name]) / 2 - source_m, least_m)
+            for name, tank in network.tanks.items()
+        )
+        return extra_m4 / self.lifted_m4

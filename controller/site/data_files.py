@@ -1,0 +1,86 @@
+"""The files that a site file points to, read again whenever they change."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from controller.site.model import Site
+from controller.site.settings.tariffs import TariffSettings
+from forecast.errors import DataError
+from forecast.prices import read_price_file
+from forecast.readers.options import ReadOptions
+from forecast.weather import read_weather
+
+PriceRow = tuple[float, float, float]  # from and until, in POSIX seconds, and the price of a kWh
+Weather = Mapping[str, tuple[tuple[datetime, float], ...]]  # by column
+_FLAG = re.compile(r"--(timezone|date-order|decimal|stamps|encoding|sheet|column|unit)\b")
+_Content = TypeVar("_Content")
+
+
+@dataclass(frozen=True)
+class SiteData:
+    prices: Mapping[str, tuple[PriceRow, ...]] = field(default_factory=dict)  # by power meter, oldest first
+    weather: Weather = field(default_factory=dict)
+    faults: tuple[str, ...] = ()  # of files that could not be read; what they held before is kept
+
+
+class WatchedFile(Generic[_Content]):
+    def __init__(self, path: Path, read: Callable[[Path], _Content], empty: _Content) -> None:
+        self._path, self._read = path, read
+        self._stamp: object = None
+        self.content = empty
+        self.fault: str | None = None
+
+    def refresh(self) -> None:
+        try:
+            stat = self._path.stat()
+            # The change time moves with a mended permission too, and the inode with a file that is swapped in.
+            if (stamp := (stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino)) != self._stamp:
+                self._stamp = stamp
+                self.content, self.fault = self._read(self._path), None
+        except OSError as error:
+            self._stamp, self.fault = None, f"{self._path}: {error.strerror}. Mend its path in the site file."
+        except DataError as error:
+            self.fault = str(error)
+
+
+class SiteFiles:
+    def __init__(self, site: Site) -> None:
+        zone, weather_file = site.settings.timezone, site.settings.demand.weather_file
+        self._prices: dict[str, WatchedFile[tuple[PriceRow, ...]]] = {
+            name: WatchedFile(meter.tariff.file, partial(_read_prices, meter.tariff, zone), ())
+            for name, meter in site.power_meters.items()
+            if meter.tariff.file
+        }
+        self._weather: list[WatchedFile[Weather]] = (
+            [WatchedFile(weather_file, partial(read_weather, timezone=zone), {})] if weather_file else []
+        )
+        self._data = SiteData()
+
+    def changed(self) -> SiteData | None:
+        """All that the files hold, if it differs from the last answer."""
+        files: tuple[WatchedFile[Any], ...] = (*self._prices.values(), *self._weather)
+        for file in files:
+            file.refresh()
+        data = SiteData(
+            prices={name: file.content for name, file in self._prices.items()},
+            weather={column: points for file in self._weather for column, points in file.content.items()},
+            faults=tuple(file.fault for file in files if file.fault),
+        )
+        before, self._data = self._data, data
+        return None if data == before else data
+
+
+def _read_prices(tariff: TariffSettings, timezone: str, path: Path) -> tuple[PriceRow, ...]:
+    try:
+        options = ReadOptions(
+            tariff.timezone or timezone, tariff.date_order, tariff.decimal, tariff.stamps, tariff.encoding, tariff.sheet
+        )
+        rows = read_price_file(path, options, tariff.column, tariff.unit).rows
+    except DataError as error:  # it names the flags of `pumphouse tariff`, which are keys here
+        raise DataError(_FLAG.sub(lambda flag: f"the tariff's key `{flag[1].replace('-', '_')}`", str(error))) from None
+    return tuple((start.timestamp(), end.timestamp(), price) for start, end, price in rows)

@@ -1,0 +1,243 @@
+"""Where a gateway's signals and commands are, and what their values mean."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from string import Template
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, field_validator, model_validator
+
+from controller.network.model import Tank
+from controller.site.settings.types import (
+    METRES_IN,
+    Names,
+    Number,
+    Range,
+    Table,
+    Topic,
+    lower_case,
+    setting,
+    suggestion,
+)
+
+Quantity = Literal["level", "low", "high", "on", "available", "speed", "flow", "power"]
+
+_US_GALLON_L, _IMPERIAL_GALLON_L = 3.785411784, 4.54609
+_TO_OWN_UNIT: Mapping[str, Mapping[str, float]] = {
+    "flow": {
+        "l/s": 1.0,
+        "l/min": 1 / 60,
+        "m3/s": 1000.0,
+        "m3/h": 1 / 3.6,
+        "m3/d": 1 / 86.4,
+        "mld": 1e6 / 86400,
+        "gpm": _US_GALLON_L / 60,
+        "mgd": _US_GALLON_L / 0.0864,
+        "imgd": _IMPERIAL_GALLON_L / 0.0864,
+        "cfs": 1000 * METRES_IN["ft"] ** 3,
+    },
+    "power": {"kw": 1.0, "w": 0.001, "mw": 1000.0, "hp": 0.7457},
+    "speed": {"fraction": 1.0, "%": 0.01},
+}
+_UNIT_SPELLINGS = {"feet": "ft", "metres": "m", "meters": "m", "percent": "%", "lps": "l/s", "m³/h": "m3/h"}
+_COMMAND_FIELDS = (
+    "value",
+    "on",
+    "speed",
+    "speed_percent",
+    "source",
+    "plan_id",
+    "seq",
+    "time",
+    "valid_until",
+    "lease_s",
+)
+
+
+class Signal(Table):
+    topic: Topic = setting(..., "The whole topic, with no prefix added. Signals may share one.", "scada/north/LT101")
+    field: str | None = setting(
+        None, "The JSON field with the value; dots lead into objects and lists. Unset, the payload is the value.", "pv"
+    )
+    time_field: str | None = setting(None, "The JSON field with the time of measurement.", "timestamp")
+
+
+class NumberSignal(Signal):
+    """A measured value on a gateway's own topic. It is read as (value × scale + offset), in the unit."""
+
+    units: ClassVar[tuple[str, ...]]
+    unit: str
+    scale: Number = setting(1, "Multiplies the raw value.")
+    offset: Number = setting(0, "Is added after the scale.")
+    raw_range: Range | None = setting(
+        None,
+        "The lowest and highest valid raw values. Any other is a fault, as 0 is from a gauge with no echo.",
+        [4, 20],
+    )
+
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, unit: str) -> str:
+        spelt = _UNIT_SPELLINGS.get(unit.strip().lower(), unit.strip().lower())
+        if spelt not in cls.units:
+            raise ValueError(f"choose from {', '.join(cls.units)}")
+        return spelt
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("a scale of 0 would hide the signal; give another")
+        return scale
+
+
+def _unit(units: tuple[str, ...]) -> str:
+    return f"One of {', '.join(f'`{unit}`' for unit in units)}."
+
+
+class LevelSignal(NumberSignal):
+    """A tank's level on a gateway's own topic. It is read as (value × scale + offset), in the unit."""
+
+    units = (*METRES_IN, "%")
+    unit: str = setting("m", _unit(units), "ft")
+    above: Annotated[Literal["floor", "minimum", "datum"], BeforeValidator(lower_case)] = setting(
+        "floor",
+        "What zero means: the tank's `floor`, its `minimum` level, or the `datum` of the network's elevations. "
+        "100% is always the tank's maximum level.",
+    )
+
+    @model_validator(mode="after")
+    def _share_of_tank(self) -> Self:
+        if self.unit == "%" and self.above == "datum":
+            raise ValueError('a level in % is above the "floor" or the "minimum", not the datum')
+        return self
+
+
+class FlowSignal(NumberSignal):
+    """A flow on a gateway's own topic. It is read as (value × scale + offset), in the unit."""
+
+    units = tuple(_TO_OWN_UNIT["flow"])
+    unit: str = setting("l/s", _unit(units), "m3/h")
+
+
+class PowerSignal(NumberSignal):
+    """A pump's power on a gateway's own topic. It is read as (value × scale + offset), in the unit."""
+
+    units = tuple(_TO_OWN_UNIT["power"])
+    unit: str = setting("kw", _unit(units))
+
+
+class SpeedSignal(NumberSignal):
+    """A pump's speed on a gateway's own topic. For hertz on a 50 Hz motor, set the scale to 0.02."""
+
+    units = tuple(_TO_OWN_UNIT["speed"])
+    unit: str = setting("fraction", _unit(units), "%")
+
+
+def _words(value: object) -> object:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [str(item).strip().lower() for item in items]
+
+
+class FlagSignal(Signal):
+    """A yes or no on a gateway's own topic. Letter case is ignored, and a value in neither list is refused."""
+
+    true_values: Annotated[Names, BeforeValidator(_words)] = setting(
+        ["true", "1", "on", "open", "running", "yes"], "The values that mean yes."
+    )
+    false_values: Annotated[Names, BeforeValidator(_words)] = setting(
+        ["false", "0", "off", "closed", "stopped", "no"], "The values that mean no."
+    )
+    invert: bool = setting(False, "Swaps yes and no, as for a fault signal that is mapped to `available`.")
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if both := sorted(set(self.true_values) & set(self.false_values)):
+            raise ValueError(f"'{both[0]}' would mean both yes and no; set both true_values and false_values")
+        return self
+
+
+class CommandRoute(Table):
+    """Sends the link's commands to a gateway's own topic, in its own form. They are still leases."""
+
+    topic: Topic = setting(..., "The whole topic, with no prefix added.", "scada/north/P1/set")
+    payload: str | None = setting(
+        None,
+        f"A template with any of {', '.join(f'`${name}`' for name in _COMMAND_FIELDS)}. "
+        "`$value` is `on_value` or `off_value`. Unset, the payload is the usual JSON.",
+        '{"run": $value, "until": "$valid_until"}',
+    )
+    on_value: str = setting("1", "`$value` for on or open.")
+    off_value: str = setting("0", "`$value` for off or closed.")
+
+    @field_validator("payload")
+    @classmethod
+    def _known_fields(cls, payload: str | None) -> str | None:
+        template = Template(payload or "")
+        if not template.is_valid():
+            raise ValueError("a $ has to begin a name such as $value; write $$ for the sign itself")
+        for name in template.get_identifiers():
+            if name not in _COMMAND_FIELDS:
+                raise ValueError(f"there is no ${name}. {suggestion(name, _COMMAND_FIELDS)}")
+        return payload
+
+    def render(self, command: Mapping[str, object], lease_s: float) -> str:
+        """`command` is the usual JSON payload, as a mapping."""
+        if self.payload is None:
+            return json.dumps(command)
+        speed = command.get("speed") if command["on"] else 0
+        fields = {
+            **command,
+            "value": self.on_value if command["on"] else self.off_value,
+            "on": json.dumps(command["on"]),
+            "speed": speed,
+            "speed_percent": f"{100 * float(str(speed or 0)):g}",
+            "plan_id": command.get("plan_id") or "",
+            "lease_s": f"{lease_s:.0f}",
+        }
+        return Template(self.payload).substitute(fields)
+
+
+class RawRangeError(ValueError):
+    """A raw value that the site file declares invalid."""
+
+
+@dataclass(frozen=True)
+class MappedSignal:
+    """One signal with its unit resolved: in the product's own units it is raw × gain + shift."""
+
+    kind: Literal["tank", "pump", "valve", "meter"]
+    asset: str
+    quantity: Quantity
+    source: Signal
+    gain: float = 1.0
+    shift: float = 0.0
+
+    def read(self, raw: object) -> float | bool:
+        """Raises `ValueError`, saying what was expected. Whether a number is plausible is for the core to judge."""
+        if isinstance(self.source, FlagSignal):
+            word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
+            if word not in (known := self.source.true_values + self.source.false_values):
+                raise ValueError(f"expected one of {', '.join(known)}, not {word[:40]!r}")
+            return (word in self.source.true_values) != self.source.invert
+        try:
+            number = float(str(raw))
+        except ValueError:
+            raise ValueError(f"expected a number, not {str(raw)[:40]!r}") from None
+        bounds = self.source.raw_range if isinstance(self.source, NumberSignal) else None
+        if bounds and not bounds[0] <= number <= bounds[1]:
+            raise RawRangeError(f"its raw value of {number:g} is outside raw_range, {bounds[0]:g} to {bounds[1]:g}")
+        return number * self.gain + self.shift
+
+
+def conversion(signal: Signal, quantity: Quantity, tank: Tank | None = None) -> tuple[float, float]:
+    """The gain and the shift that take a raw value to metres above the floor, L/s, kW or a relative speed."""
+    if not isinstance(signal, NumberSignal):
+        return 1.0, 0.0
+    if isinstance(signal, LevelSignal) and tank:
+        zero = {"floor": 0.0, "minimum": tank.min_m, "datum": -tank.elevation_m}[signal.above]
+        unit = METRES_IN.get(signal.unit, (tank.max_m - zero) / 100)
+    else:
+        zero, unit = 0.0, _TO_OWN_UNIT[quantity][signal.unit]
+    return signal.scale * unit, signal.offset * unit + zero

@@ -1,0 +1,91 @@
+"""What can only be checked against the network: ids, levels and clashes."""
+
+from collections.abc import Collection, Iterable, Iterator
+from datetime import date, datetime, time, timedelta
+from itertools import product
+
+from controller.network.topology import demand_zones
+from controller.site.level_checks import impossible_levels
+from controller.site.model import MAIN_METER, TOTAL, Site
+from controller.site.settings.tariffs import Band
+from controller.site.settings.types import suggestion
+from controller.site.toml_positions import Fault, Place
+
+
+def faults(site: Site) -> list[Fault]:
+    return list(_unknown_ids(site)) or [*impossible_levels(site), *_clashes(site), *_unpriced(site)]
+
+
+def _unknown_ids(site: Site) -> Iterator[Fault]:
+    settings, network = site.settings, site.network
+
+    def absent(place: Place, names: Iterable[str], kind: str, known: Collection[str]) -> Iterator[Fault]:
+        for name in names:
+            if name not in known:
+                where = (*place, name) if isinstance(names, dict) else place
+                yield where, f"{network.name} has no {kind} '{name[:80]}'. {suggestion(name, known)}"
+
+    yield from absent(("tank",), settings.tank, "tank", network.tanks)
+    yield from absent(("pump",), settings.pump, "pump", network.pumps)
+    yield from absent(("valve",), settings.valve, "valve or pipe", {**network.valves, **network.pipes})
+    yield from absent(("source",), settings.source, "reservoir", network.reservoirs)
+    yield from absent(("pressure", "nodes_m"), settings.pressure.nodes_m, "junction", network.junctions)
+    for name, pump in settings.pump.items():
+        if pump.suction_tank is not None:
+            yield from absent(("pump", name, "suction_tank"), [pump.suction_tank], "tank", network.tanks)
+    for index, group in enumerate(settings.exclusive):
+        yield from absent(("exclusive", index, "pumps"), group.pumps, "scheduled pump or valve", site.scheduled)
+    for name, power_meter in settings.power_meter.items():
+        yield from absent(("power_meter", name, "pumps"), power_meter.pumps, "pump", network.pumps)
+    for name, junctions in settings.zones.items():
+        yield from absent(("zones", name), junctions, "junction", network.junctions)
+    for name, meter in settings.flow_meter.items():
+        yield from absent(("flow_meter", name, "junctions"), meter.junctions, "junction", network.junctions)
+        if meter.zone is not None:
+            zones = [*settings.zones, *demand_zones(network), TOTAL]
+            yield from absent(("flow_meter", name, "zone"), [meter.zone], "zone", zones)
+
+
+def _clashes(site: Site) -> Iterator[Fault]:
+    settings = site.settings
+    for name in settings.valve:
+        if name in site.network.pipes and site.network.pipes[name].check_valve:
+            yield ("valve", name), "a check valve cannot be shut. Name a link next to it."
+    for index, group in enumerate(settings.exclusive):
+        if len(set(group.pumps)) < len(group.pumps):
+            yield ("exclusive", index, "pumps"), "an id is given twice. Give each once."
+    meter_of: dict[str, str] = {}
+    for name, meter in settings.power_meter.items():
+        if name == MAIN_METER:
+            yield ("power_meter", name), "this name is taken. Choose another."
+        for pump in meter.pumps:
+            if pump in meter_of:
+                yield ("power_meter", name, "pumps"), f"pump {pump} is already on meter {meter_of[pump]}. Give it one."
+            meter_of[pump] = name
+    for name, junctions in settings.zones.items():
+        if name == TOTAL or name in site.network.junctions or not junctions:
+            yield ("zones", name), f"a zone needs junctions, and a name that is not '{TOTAL}' or a junction's id."
+    heard = {signal.source.topic for signal in site.signals}
+    for name, route in site.command_routes.items():
+        if route.topic in heard:
+            yield (site.kind(name), name, "command", "topic"), "a signal is read from this topic. Give another."
+
+
+def _unpriced(site: Site) -> Iterator[Fault]:
+    """An hour with no price must never read as free."""
+    for name, meter in site.power_meters.items():
+        place: Place = ("tariff",) if name == MAIN_METER else ("power_meter", name)
+        if meter.tariff.band and meter.tariff.price is None and (gap := _first_gap(meter.tariff.band)):
+            yield place, f"no band covers {gap}. Add a band, or a price for all other times."
+
+
+def _first_gap(bands: tuple[Band, ...]) -> str | None:
+    """Looks at each band's edges, on each day of the week about each change of season."""
+    seasons = {(month, 1) for month in range(1, 13)} | {day for b in bands for day in (b.first_day, b.last_day)}
+    days = sorted({date(2024, *season) + timedelta(days=step) for season in seasons for step in range(9)})
+    minutes = sorted({0, *(band.until % 1440 for band in bands)})
+    for day, minute in product(days, minutes):
+        local = datetime.combine(day, time(*divmod(minute, 60)))
+        if not any(band.holds(local, ()) for band in bands):
+            return f"{local:%H:%M} on a {local:%A} in {local:%B}"
+    return None

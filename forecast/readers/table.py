@@ -1,0 +1,162 @@
+"""One reader for every table of values over time: prices, demand and weather."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecast.errors import DataError
+from forecast.readers import numbers
+from forecast.readers.csv_xlsx import MAX_COLUMNS, Row, Sheet, read_sheets
+from forecast.readers.intervals import Clock
+from forecast.readers.options import ReadOptions
+from forecast.readers.table_detection import Layout, find_layout
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Intervals in POSIX seconds, oldest first and not overlapping. Those with no value are left out."""
+
+    name: str
+    starts_s: Floats
+    ends_s: Floats
+    values: Floats
+
+    def means(self, edges_s: Floats) -> Floats:
+        """The mean between each two edges, or NaN where under half of that time has a value."""
+        if not len(self.values):
+            return np.full(len(edges_s) - 1, np.nan)
+        knots_s, lengths_s = np.stack([self.starts_s, self.ends_s], axis=1).ravel(), self.ends_s - self.starts_s
+
+        def between(amounts: Floats) -> Floats:
+            totals = np.stack([np.cumsum(amounts) - amounts, np.cumsum(amounts)], axis=1).ravel()
+            return np.diff(np.interp(edges_s, knots_s, totals))
+
+        covered_s = between(lengths_s)
+        is_known = covered_s >= np.diff(edges_s) / 2
+        return np.where(is_known, between(lengths_s * self.values) / np.maximum(covered_s, 1), np.nan)
+
+    def before(self, time_s: float) -> "Column":
+        kept = self.ends_s <= time_s
+        return Column(self.name, self.starts_s[kept], self.ends_s[kept], self.values[kept])
+
+
+@dataclass(frozen=True)
+class Heading:
+    name: str  # where one table holds several areas' rows, the area's name comes first
+    own: str  # the column's own heading
+    is_empty: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: list[Column]
+    context: str  # the title, and the text that every row repeats: where a unit may be stated
+    zone: tzinfo | None
+    notices: tuple[str, ...]
+
+
+def read_table(
+    path: str | Path, options: ReadOptions, choose: Callable[[str, list[Heading]], list[int]] | None = None
+) -> Table:
+    """`choose` picks from the headings, so that a fault in a column that is not wanted stops nothing."""
+    sheet, layout = _only_table(Path(path), options)
+    parts = _parts(layout)
+    series = [(area, column) for area in parts for column in layout.values]
+    if not series or len(series) > MAX_COLUMNS:
+        found = f"over {MAX_COLUMNS:,} series" if series else "times but no numbers"
+        raise DataError(f"{sheet.name}, line {layout.rows[0].line}: the table has {found}. Is it the right file?")
+    headings = [_heading(layout, area, parts[area], column) for area, column in series]
+    chosen = choose(sheet.name, headings) if choose else range(len(series))
+    clock = Clock(sheet.name, layout.start, layout.end, layout.title, options)
+    cells = ((row.line, row.cell(column)) for row in layout.rows for column in layout.values)
+    mark = {"point": ".", "comma": ","}.get(options.decimal or "") or numbers.decimal_mark(sheet, cells)
+    columns = {}
+    for area in dict.fromkeys(series[index][0] for index in chosen):
+        rows, own = parts[area], [index for index in chosen if series[index][0] == area]
+        spans = clock.spans(rows)
+        clock.settle_date_order(rows, spans)
+        values = np.array([_values(sheet, rows, series[index][1], headings[index].own, mark) for index in own])
+        intervals = np.array(clock.intervals(rows, spans, (~np.isnan(values)).any(axis=0).tolist())).reshape(-1, 3)
+        for index, by_row in zip(own, values, strict=True):
+            columns[index] = _column(sheet, rows, headings[index].name, intervals, by_row)
+    repeated = [texts.pop() for column in layout.texts if len(texts := _texts(layout.rows, column)) == 1]
+    notices = tuple(dict.fromkeys([*sheet.notices, *layout.notices, *clock.notices]))
+    return Table(
+        sheet.name, [columns[index] for index in chosen], " ".join([layout.title, *repeated]), clock.zone, notices
+    )
+
+
+def _only_table(path: Path, options: ReadOptions) -> tuple[Sheet, Layout]:
+    tables = [(sheet, layout) for sheet in read_sheets(path, options) if (layout := find_layout(sheet))]
+    if not tables:
+        raise DataError(
+            f"{path} has no rows with a date and a number. Give a column of times such as 2030-01-31 06:00."
+        )
+    if len(tables) > 1:
+        names = ", ".join(sheet.name.removeprefix(f"{path}, sheet ") for sheet, _ in tables)
+        raise DataError(f"{path} has a table on each of the sheets {names}. Choose one with --sheet.")
+    return tables[0]
+
+
+def _texts(rows: list[Row], column: int) -> set[str]:
+    return {str(row.cell(column)) for row in rows} - {""}
+
+
+def _parts(layout: Layout) -> dict[str, list[Row]]:
+    """Where each time comes once for each area or node, the rows of each; otherwise all the rows."""
+    rows, start = layout.rows, layout.start
+    times = [(row.cell(start.dates), None if start.times is None else row.cell(start.times)) for row in rows]
+    if len(set(times)) < 0.6 * len(rows):
+        varying = [column for column in layout.texts if len(_texts(rows, column)) > 1]
+        for columns in [*([column] for column in varying), varying]:
+            areas = [" ".join(str(row.cell(column)) for column in columns) for row in rows]
+            if len(set(zip(times, areas, strict=True))) > 0.9 * len(rows):
+                parts: dict[str, list[Row]] = {}
+                for area, row in zip(areas, rows, strict=True):
+                    parts.setdefault(area, []).append(row)
+                return parts
+    return {"": rows}
+
+
+def _heading(layout: Layout, area: str, rows: list[Row], column: int) -> Heading:
+    own = layout.headings[column] or f"column {column + 1}"
+    return Heading(f"{area} {own}".strip(), own, all(numbers.is_missing(row.cell(column)) for row in rows))
+
+
+def _values(sheet: Sheet, rows: list[Row], column: int, heading: str, mark: str) -> list[float]:
+    values = []
+    for row in rows:
+        try:
+            values.append(numbers.number(row.cell(column), mark))
+        except ValueError:
+            raise DataError(
+                f"{sheet.name}, line {row.line}, column '{heading}': '{str(row.cell(column))[:40]}' is not a number "
+                f"with a decimal {'point' if mark == '.' else 'comma'}. Mend it, or leave the cell empty."
+            ) from None
+    return values
+
+
+def _column(sheet: Sheet, rows: list[Row], name: str, intervals: NDArray[np.int64], by_row: Floats) -> Column:
+    """Rows that repeat one another count once. Rows that contradict one another are refused."""
+    starts_s, ends_s, indices = intervals[~np.isnan(by_row[intervals[:, 2].astype(int)])].astype(np.int64).T
+    values = by_row[indices]
+    repeats = np.append(False, (np.diff(starts_s) == 0) & (np.diff(ends_s) == 0) & (np.diff(values) == 0))[
+        : len(values)
+    ]
+    starts_s, ends_s, indices, values = (array[~repeats] for array in (starts_s, ends_s, indices, values))
+    if (clashes := np.flatnonzero(starts_s[1:] < ends_s[:-1])).size:
+        one, other = sorted(rows[index].line for index in indices[clashes[0] : clashes[0] + 2])
+        when = f"{datetime.fromtimestamp(math.floor(starts_s[clashes[0] + 1]), UTC):%Y-%m-%d %H:%M} UTC"
+        raise DataError(
+            f"{sheet.name}, lines {one} and {other}: both give '{name}' for {when}. "
+            "Remove one; or, if the clocks change then, give the file's own --timezone."
+        )
+    return Column(name, starts_s.astype(float), ends_s.astype(float), values)
