@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, replace
 
-from controller.planning.from_inp import Flags
+from controller.planning.from_inp import ProblemOptions
 
 
 @dataclass(frozen=True)
 class Case:
     network: str
-    flags: Flags
+    flags: ProblemOptions
     seconds: float
     target: float
 
 
-_ANYTOWN = Flags(cyclic=True, never_full=True, min_pressure_m={"55": 42.0, "90": 51.0, "170": 30.0})
-_HOURLY = Flags(max_starts=3, cyclic=True, switch_grid_minutes=60)
-_FINE = Flags(max_starts=3, cyclic=True, hydraulic_step_minutes=5)
+_ANYTOWN = ProblemOptions(cyclic=True, never_full=True, min_pressure_m={"55": 42.0, "90": 51.0, "170": 30.0})
+_HOURLY = ProblemOptions(max_starts=3, cyclic=True, switch_grid_minutes=60)
+_FINE = ProblemOptions(max_starts=3, cyclic=True, hydraulic_step_minutes=5)
 _ATM, _VAN_ZYL = "anytown_modified_ATM.inp", "van_zyl.inp"
 
 CASES = {
@@ -29,6 +29,9 @@ CASES = {
     "richmond-skeleton": Case("richmond_skeleton.inp", _FINE, 20, 11_050),
     "richmond": Case("richmond_standard.inp", replace(_FINE, cyclic=False, schedule_links=("v1E",)), 60, 105),
     "d-town": Case(
-        "dtown_bwn2_iglesias_rey.inp", Flags(max_starts=4, hydraulic_step_minutes=5, service_pressure_m=20.0), 60, 7150
+        "dtown_bwn2_iglesias_rey.inp",
+        ProblemOptions(max_starts=4, hydraulic_step_minutes=5, service_pressure_m=20.0),
+        60,
+        7150,
     ),
 }

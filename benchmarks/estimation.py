@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.network.conditions import Clock, Conditions
+from controller.network.conditions import Conditions, PatternClock
 from controller.network.inp.reader import read_network
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from tests.support.recorded_town import Run, at, noisy, wandering
 
 HOURS, AHEAD_HOURS = 7 * 24, 6
@@ -28,9 +28,11 @@ CASES = {  # sensor noise in metres, demand noise, demand bias, flow factor
 
 def predicted_m(run, hour, **conditions):
     start_s, settings = at(hour).timestamp(), run.recorder.log(at(hour + AHEAD_HOURS)).settings
-    schedule = {pump: Series.of((max(int(t - start_s), 0), on) for t, on in moves) for pump, moves in settings.items()}
-    known = Conditions(AHEAD_HOURS * 3600, Clock(at(hour), "UTC"), 300, **conditions)
-    with Simulator(run.network, known, schedule) as simulator:
+    schedule = {
+        pump: StepSeries.of((max(int(t - start_s), 0), on) for t, on in moves) for pump, moves in settings.items()
+    }
+    known = Conditions(AHEAD_HOURS * 3600, PatternClock(at(hour), "UTC"), 300, **conditions)
+    with ExtendedPeriodSimulator(run.network, known, schedule) as simulator:
         return simulator.replay(schedule).levels_m[-1]
 
 

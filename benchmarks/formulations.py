@@ -23,8 +23,8 @@ def show(rows: Iterable[Row], case: str = "van Zyl") -> None:
         figures = [(row.binaries, "d"), (row.seconds, ".1f"), (row.gap, ".1%"), (row.cost, ".1f")]
         figures += [(row.cost_error, ".1%"), (row.flow_error, ".1%")]
         cells = ["-" if value is None else format(value, spec) for value, spec in figures]
-        verdict = row.status if row.feasible is None else "kept" if row.feasible else "broken"
-        print("|", " | ".join([case, row.formulation, str(row.steps), *cells, verdict]), "|", flush=True)
+        evaluation = row.status if row.feasible is None else "kept" if row.feasible else "broken"
+        print("|", " | ".join([case, row.formulation, str(row.steps), *cells, evaluation]), "|", flush=True)
 
 
 def twelve(van_zyl: Network, scale: float) -> None:

@@ -23,14 +23,14 @@ import numpy as np
 from benchmarks.annealing import anneal
 from benchmarks.cases import CASES, Case
 from controller.network.inp.reader import read_network
-from controller.network.toolkit.extended_period import Simulator
-from controller.planning.from_inp import Flags, file_problem
-from controller.planning.plan import Effort
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.planning.from_inp import ProblemOptions, file_problem
+from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 
 CORES = 2
-STAGES = ("", "beam", "milp", "rounding", "kicks", "polish")
-ABLATION = CASES | {"net3": Case("Net3.inp", Flags(max_starts=2), 5, math.nan)}
+STAGES = ("", "beam", "milp", "rounding", "perturbation", "slp")
+ABLATION = CASES | {"net3": Case("Net3.inp", ProblemOptions(max_starts=2), 5, math.nan)}
 SECONDS_A_CELL = 20  # a shorter case is run with several seeds
 FINE = "--max-starts 3 --cyclic --hydraulic-step 5"
 SCALE = {
@@ -113,7 +113,7 @@ def cases(folder, names, pool):
 
 def cost_without(problem, seconds, stage):
     seeds = range(max(SECONDS_A_CELL // seconds, 1))
-    plans = [plan(problem, Effort(seconds, seed=seed), without=[stage]) for seed in seeds]
+    plans = [plan(problem, SolveOptions(seconds, seed=seed), without=[stage]) for seed in seeds]
     return np.mean([(found.cost or found.energy_kwh) if found.feasible else math.inf for found in plans])
 
 
@@ -128,7 +128,7 @@ def ablation(folder, names, pool):
 
 def own_controls_kwh(network, end_levels_m):
     """Their energy, plus that of ending at these levels instead, at their own mean energy for each m³ delivered."""
-    with Simulator(network, file_problem(network, Flags()).conditions, ()) as simulator:
+    with ExtendedPeriodSimulator(network, file_problem(network, ProblemOptions()).conditions, ()) as simulator:
         trace = simulator.replay({})
     kwh, supplied_m3 = (
         trace.power_kw.sum(axis=1) @ trace.hours,

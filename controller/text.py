@@ -1,5 +1,7 @@
 """Text for logs and terminals."""
 
+from collections.abc import Collection
+
 
 def escaped(text: str) -> str:
     """Escapes what cannot be printed, so that a sender's text can neither forge a log line nor break an encoder."""
@@ -8,3 +10,9 @@ def escaped(text: str) -> str:
 
 def setting_text(speed: float) -> str:
     return "off" if not speed else "on" if speed == 1 else f"at speed {speed:g}"
+
+
+def some(names: Collection[str], most: int = 6) -> str:
+    """The first few names, and how many more there are."""
+    listed = ", ".join(list(names)[:most])
+    return listed if len(names) <= most else f"{listed} and {len(names) - most} more"

@@ -11,16 +11,17 @@ from controller.mpc.problem_builder import offline_problem
 from controller.network import topology
 from controller.network.conditions import DAY_S, Conditions, file_demand_lps
 from controller.network.model import Network
-from controller.network.toolkit.extended_period import Simulator
-from controller.network.toolkit.setup import ruled_links
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.setup import controlled_links
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.planning.evaluation.objective import DEAD_HEAD_LPS, TOUCH_M
-from controller.planning.from_inp import Flags, file_problem
-from controller.planning.notices import problem_notices, some
+from controller.planning.from_inp import ProblemOptions, file_problem
+from controller.planning.notices import problem_notices
 from controller.planning.problem import Problem, SuctionLimit
 from controller.site.influence import survey
 from controller.site.model import Site
 from controller.site.reserves import Supply, reserve_warnings, supplies
+from controller.text import some
 
 _TRIAL_RUN_S = 10
 
@@ -66,7 +67,7 @@ class Review:
 
 def review(site: Site, now: datetime) -> Review:
     network = site.network
-    problem, notices = offline_problem(site, now) if site.path else (file_problem(network, Flags()), ())
+    problem, notices = offline_problem(site, now) if site.path else (file_problem(network, ProblemOptions()), ())
     demand = file_demand_lps(network, network.customers, None, DAY_S)
     prices = [price for series in problem.prices.values() for price in series.values]
     parts = ("junctions", "pipes", "pumps", "tanks", "valves", "reservoirs", "controls", "rules")
@@ -113,7 +114,7 @@ def _tanks(site: Site, supply: Mapping[str, Supply], now: datetime) -> Iterator[
 def _links(problem: Problem, suction: Mapping[str, SuctionLimit]) -> Iterator[LinkReview]:
     network = problem.network
     twins = {name: group for group in topology.identical_pumps(network) for name in group}
-    for name in dict.fromkeys([*network.pumps, *problem.links, *ruled_links(network, problem.links)]):
+    for name in dict.fromkeys([*network.pumps, *problem.links, *controlled_links(network, problem.links)]):
         yield LinkReview(
             name,
             kind=type(network.links[name]).__name__.lower(),
@@ -141,8 +142,8 @@ def _data_warnings(network: Network) -> Iterator[str]:
 def _pump_warnings(network: Network) -> Iterator[str]:
     """Tries each pump with one of every other station running, at half-full tanks."""
     names, stations = list(network.pumps), topology.stations(network)
-    levels_m, idle = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()], []
-    with Probe(network, Conditions(DAY_S), names) as probe:
+    levels_m, idle = [tank.middle_m for tank in network.tanks.values()], []
+    with SteadyStateSolver(network, Conditions(DAY_S), names) as probe:
         for index, name in enumerate(names):
             others = {station[0] for station in stations if name not in station}
             tries = ([float(other in running) for other in names] for running in ({name}, {name, *others}))
@@ -171,7 +172,7 @@ def _suction_warnings(site: Site, suction: Mapping[str, SuctionLimit]) -> Iterat
 
 def _trial_warnings(network: Network) -> Iterator[str]:
     """A day under the file's own controls."""
-    with Simulator(network, Conditions(DAY_S), (), dict.fromkeys(network.customers, 0.0)) as simulator:
+    with ExtendedPeriodSimulator(network, Conditions(DAY_S), (), dict.fromkeys(network.customers, 0.0)) as simulator:
         trace = simulator.replay({}, deadline := time.monotonic() + _TRIAL_RUN_S)
     lead = "Under the file's own controls,"
     if not trace.complete:

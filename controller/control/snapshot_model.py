@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from controller.network.conditions import DAY_S, Clock, Conditions
+from controller.network.conditions import DAY_S, Conditions, PatternClock
 from controller.network.toolkit.session import FULLY_OPEN
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.site.model import Site
 from controller.timing import utc, whole_minute_s
 
@@ -28,9 +28,9 @@ class Twin:
         network = site.network
         self._triggers = [control for control in network.controls if control.node in network.tanks]
         self._conditions: Conditions | None = None
-        self._probe: Probe | None = None
+        self._probe: SteadyStateSolver | None = None
         self._start_s = 0.0
-        self._first_ruled: list[float] = []
+        self._first_controlled: list[float] = []
         self.isolated: frozenset[str] = frozenset()
 
     def isolate(self, tanks: frozenset[str]) -> None:
@@ -64,7 +64,7 @@ class Twin:
             (time_s - self._start_s) % span_s,
             [levels_m[tank] for tank in network.tanks],
             [settings[link] for link in probe.scheduled],
-            [settings.get(link, first) for link, first in zip(probe.ruled, self._first_ruled, strict=True)],
+            [settings.get(link, first) for link, first in zip(probe.controlled, self._first_controlled, strict=True)],
         )
         return Flows(
             dict(zip(network.tanks, snapshot.inflow_lps.tolist(), strict=True)),
@@ -73,9 +73,9 @@ class Twin:
             dict(zip(network.reservoirs, snapshot.source_lps.tolist(), strict=True)),
         )
 
-    def _ready(self, time_s: float) -> Probe:
+    def _ready(self, time_s: float) -> SteadyStateSolver:
         if self._probe is None or not -DAY_S < time_s - self._start_s < 3 * DAY_S:
-            clock = Clock(utc(whole_minute_s(time_s)), self._site.settings.timezone)
+            clock = PatternClock(utc(whole_minute_s(time_s)), self._site.settings.timezone)
             conditions = Conditions(3 * DAY_S, clock, isolated=dict.fromkeys(self.isolated, ((0, _FOR_EVER_S),)))
             if (learnt := self._conditions) and learnt.clock:
                 is_recent = abs(time_s - learnt.clock.start.timestamp()) < DAY_S
@@ -84,6 +84,6 @@ class Twin:
                 if is_recent:
                     horizon_s = max(learnt.horizon_s, DAY_S)
                     conditions = replace(conditions, horizon_s=horizon_s, clock=clock, demands=learnt.demands)
-            self._probe = Probe(self._site.network, conditions, self._site.links)
-            self._start_s, self._first_ruled = clock.start.timestamp(), self._probe.ruled_states()
+            self._probe = SteadyStateSolver(self._site.network, conditions, self._site.links)
+            self._start_s, self._first_controlled = clock.start.timestamp(), self._probe.controlled_states()
         return self._probe

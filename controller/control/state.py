@@ -100,7 +100,7 @@ class State:
         if self.quality[name] != "lost":
             return sensor.level_m
         if sensor.is_stuck or self.monitors[name].reads_wrong:
-            return tank.min_m + tank.range_m / 2
+            return tank.middle_m
         clearance_m = _CLEARANCE * tank.range_m
         return min(max(sensor.level_m, tank.min_m + clearance_m), tank.max_m - clearance_m)
 

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from typing import Any, Literal
 
 from controller.estimation.measurement_log import Log
-from controller.network.conditions import Clock, Demand
+from controller.network.conditions import Demand, PatternClock
 from controller.network.model import Network
 
 Learnt = Mapping[str, Any]  # plain JSON, to be stored and handed back unread; empty at first
@@ -27,7 +27,7 @@ class GivenForecast:
 @dataclass(frozen=True)
 class Request:
     network: Network
-    clock: Clock  # the plan's start, and the site's time zone
+    clock: PatternClock  # the plan's start, and the site's time zone
     horizon_s: int  # how far demands have to reach
     log: Log
     learnt: Learnt = field(default_factory=dict)

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
+from controller.network.conditions import DAY_S, PatternClock, drawn_lps, pattern_grid_s, pattern_periods
 from controller.network.model import Network
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 from controller.network.topology import demand_zones, districts, stations
 
 HOUR_S = 3600
@@ -53,8 +53,8 @@ class Layout:
         """The signature that earlier releases stored, which any edit to the file changes."""
         return fingerprint([self.network.digest, *map(fingerprint, self.zones.values())])
 
-    def clock(self, start_s: float) -> Clock:
-        return Clock(datetime.fromtimestamp(start_s, UTC), self.timezone)
+    def clock(self, start_s: float) -> PatternClock:
+        return PatternClock(datetime.fromtimestamp(start_s, UTC), self.timezone)
 
     def file_lps(self, edges_s: Floats, groups: Iterable[tuple[str, ...]] | None = None) -> Floats:
         """The file's mean demand between each two POSIX times, with a row for each zone, or else for each group."""
@@ -62,7 +62,7 @@ class Layout:
         grid_s = pattern_grid_s(self.network, clock, int(since_s[-1]))
         periods, times_s = pattern_periods(self.network, clock, grid_s), tuple(grid_s.tolist())
         rows = [
-            Series(times_s, tuple(drawn_lps(self.network, junctions, periods).tolist())).means(since_s)
+            StepSeries(times_s, tuple(drawn_lps(self.network, junctions, periods).tolist())).means(since_s)
             for junctions in (self.zones.values() if groups is None else groups)
         ]
         return np.array(rows).reshape(len(rows), len(edges_s) - 1)

@@ -12,11 +12,11 @@ from controller.formulations.solvers import solver_for
 from controller.formulations.warm_start import first_schedule
 from controller.mpc.planners import NoScheduleError
 from controller.network.topology import gravity_fed_tanks
-from controller.planning.discretization import lay_out
+from controller.planning.discretization import discretize
 from controller.planning.evaluation.verify import verify
-from controller.planning.plan import Effort, Plan, Progress
+from controller.planning.plan import Plan, Progress, SolveOptions
 from controller.planning.problem import Problem
-from controller.planning.terminal_levels import with_end_targets
+from controller.planning.terminal_levels import with_terminal_levels
 
 GAP = 0.05  # the paper's
 _TARGETS_SHARE = 0.1  # of the time limit
@@ -30,7 +30,7 @@ _LEAST_ROUND_S = 1.0
 def plan_published(
     formulation: Formulation,
     problem: Problem,
-    effort: Effort,
+    effort: SolveOptions,
     progress: Callable[[Progress], None] | None,
     solver: str | None,
 ) -> Plan:
@@ -39,7 +39,7 @@ def plan_published(
     deadline = began + _SOLVING_SHARE * limit_s
     solver = solver_for(formulation, solver)
     system = fit_system(problem, formulation, Variant())
-    problem = with_end_targets(lay_out(problem), _TARGETS_SHARE * limit_s)
+    problem = with_terminal_levels(discretize(problem), _TARGETS_SHARE * limit_s)
     system = replace(system, problem=problem)
     plans: list[Plan] = []
     for number in range(1, _MOST_ROUNDS + 1):

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.network.model import Link, Network, Tank
-from controller.network.toolkit.setup import ruled_links
+from controller.network.toolkit.setup import controlled_links
 from controller.planning.discretization import step_edges_s
 from controller.planning.problem import Problem
 
@@ -47,7 +47,7 @@ def _inexpressible(problem: Problem) -> Iterator[tuple[str, list[str]]]:
     network, scheduled = problem.network, problem.links
     active = [valve for valve in network.valves.values() if valve.initially_open and valve.kind != "TCV"]
     yield "control valves", [f"{valve.kind} {valve.id}" for valve in active]
-    yield "controls or rules on links that are not scheduled", ruled_links(network, scheduled)
+    yield "controls or rules on links that are not scheduled", controlled_links(network, scheduled)
     yield "scheduled pipes and valves", [name for name in scheduled if name not in network.pumps]
     yield "variable-speed pumps", [name for name in network.pumps if _varies_speed(problem, name)]
     yield "emitters", [junction.id for junction in network.junctions.values() if junction.has_emitter]

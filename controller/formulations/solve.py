@@ -15,7 +15,7 @@ from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.solvers import Outcome, Status, solve
 from controller.formulations.warm_start import FirstSchedule
 from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 
 _ANY_GAP = 0.9
 _DOUBT = 0.05  # of a pipe's flow range
@@ -73,11 +73,11 @@ def _complete(model: Any, system: System, first: FirstSchedule, solver: str, dea
 
 def _in_rank(system: System, schedule: Schedule) -> Schedule:
     """The same numbers of identical pumps, on the model's steps and with the leaders running."""
-    ordered: dict[str, Series] = {}
+    ordered: dict[str, StepSeries] = {}
     for group in (group for group in system.ranked if group[0] in schedule):
         running = sum(schedule[pump].means(system.edges_s) for pump in group)
         counts = list(zip(system.edges_s, np.round(running).tolist(), strict=False))
-        ordered |= {pump: Series.of((time_s, rank < n) for time_s, n in counts) for rank, pump in enumerate(group)}
+        ordered |= {pump: StepSeries.of((time_s, rank < n) for time_s, n in counts) for rank, pump in enumerate(group)}
     return ordered
 
 
@@ -98,7 +98,7 @@ def _read(model: Any, system: System) -> Solution:
     network, steps = system.problem.network, system.steps
     return Solution(
         schedule={
-            pump: Series.of((system.edges_s[step], round(model.on[pump, step].value)) for step in steps)
+            pump: StepSeries.of((system.edges_s[step], round(model.on[pump, step].value)) for step in steps)
             for pump in system.problem.links
         },
         energy_cost=float(pyo.value(model.energy_cost)),

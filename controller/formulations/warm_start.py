@@ -6,8 +6,8 @@ It comes from the default planner, which is told no prices: whatever a formulati
 from dataclasses import dataclass, replace
 
 from controller.network.schedule import Schedule
-from controller.network.series import Series
-from controller.planning.plan import Effort
+from controller.network.series import StepSeries
+from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 from controller.planning.problem import Problem, TankLimits
 
@@ -24,27 +24,27 @@ class FirstSchedule:
 
 def first_schedule(problem: Problem, free_start: bool, seconds: float) -> FirstSchedule:
     tanks = problem.network.tanks
-    middle_m = {name: tank.min_m + tank.range_m / 2 for name, tank in tanks.items()}
+    middle_m = {name: tank.middle_m for name, tank in tanks.items()}
     roomy = replace(
         problem,
         conditions=replace(problem.conditions, levels_m=middle_m) if free_start else problem.conditions,
         links={name: replace(limits, start_cost=0.0) for name, limits in problem.links.items()},
         tanks={name: _with_room(problem, name, middle_m[name] if free_start else None) for name in tanks},
-        prices=dict.fromkeys(problem.prices, Series.constant(1.0)),
+        prices=dict.fromkeys(problem.prices, StepSeries.constant(1.0)),
         switch_grid_s=problem.step_s,
         previous=None,
     )
-    return FirstSchedule(roomy, plan(roomy, Effort(seconds, thorough=False)).schedule)
+    return FirstSchedule(roomy, plan(roomy, SolveOptions(seconds, thorough=False)).schedule)
 
 
 def _with_room(problem: Problem, name: str, free_start_m: float | None) -> TankLimits:
     tank, limits = problem.network.tanks[name], problem.tanks[name]
     room_m = tank.range_m * (_ROOM if free_start_m is None else _FREE_ROOM)
-    reserve = limits.reserve_m or Series.constant(tank.min_m)
+    reserve = limits.reserve_m or StepSeries.constant(tank.min_m)
     end_m = free_start_m or limits.end_m or problem.start_level_m(name)
     return replace(
         limits,
-        reserve_m=Series(reserve.times_s, tuple(level_m + room_m for level_m in reserve.values)),
+        reserve_m=StepSeries(reserve.times_s, tuple(level_m + room_m for level_m in reserve.values)),
         top_m=(limits.top_m or tank.max_m) - room_m,
         end_m=end_m + tank.range_m * _ROOM,
     )

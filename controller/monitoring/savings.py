@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from controller.control.dispatch.level_rules import level_triggers, triggered, within_limits
+from controller.control.dispatch.level_rules import level_triggers, triggered
 from controller.control.snapshot_model import Flows, Twin
 from controller.control.status import Status
 from controller.monitoring.daemon_view import Costs
@@ -82,7 +82,7 @@ class Shadow:
         account.settings = self._twin.own_settings(levels_m, {link: before[link] for link in moved & before.keys()})
         for link, triggers in self._triggers.items():
             kept = [
-                within_limits(each, tanks[each.tank].range_m, tank.reserve_m, tank.top_m or tank.max_m)
+                each.within(tanks[each.tank].range_m, tank.reserve_m, tank.top_m or tank.max_m)
                 for each in triggers
                 for tank in [status.tanks[each.tank]]
             ]

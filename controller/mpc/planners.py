@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from controller.errors import InputError
 from controller.formulations.catalogue import FORMULATIONS
-from controller.planning.plan import Effort, Plan, Progress
+from controller.planning.plan import Plan, Progress, SolveOptions
 from controller.planning.problem import Problem
 
 DEFAULT = "default"
@@ -25,7 +25,7 @@ def known_name(name: str) -> str:
 def plan_with(
     name: str,
     problem: Problem,
-    effort: Effort,
+    effort: SolveOptions,
     progress: Callable[[Progress], None] | None = None,
     solver: str | None = None,
 ) -> Plan:

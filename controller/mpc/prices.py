@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.errors import InputError
-from controller.network.conditions import Clock, file_prices
-from controller.network.series import Floats, Series
+from controller.network.conditions import PatternClock, file_prices
+from controller.network.series import Floats, StepSeries
 from controller.site.data_files import PriceRow, SiteData, SiteFiles
 from controller.site.model import MAIN_METER, Site
 from controller.site.settings.tariffs import TariffSettings
@@ -21,12 +21,12 @@ _DAYS_BACK = 14
 
 @dataclass(frozen=True)
 class Priced:
-    prices: Mapping[str, Series]  # by pump
+    prices: Mapping[str, StepSeries]  # by pump
     estimated_from: datetime | None  # the first time that has no published price
     notices: tuple[str, ...]
 
 
-def site_prices(site: Site, start: datetime, horizon_s: int) -> Mapping[str, Series]:
+def site_prices(site: Site, start: datetime, horizon_s: int) -> Mapping[str, StepSeries]:
     """By pump, from the site's own tariff and files."""
     return price_pumps(site, read_data(site), (), start, horizon_s).prices
 
@@ -40,13 +40,13 @@ def read_data(site: Site) -> SiteData:
 
 
 def price_pumps(site: Site, data: SiteData, market: Sequence[PriceRow], start: datetime, horizon_s: int) -> Priced:
-    prices = file_prices(site.network, Clock(start, site.settings.timezone), horizon_s)
+    prices = file_prices(site.network, PatternClock(start, site.settings.timezone), horizon_s)
     by_meter = {}
     for name, meter in site.power_meters.items():
         takes_market = name == MAIN_METER if meter.tariff.market is None else meter.tariff.market
         sources = [data.prices.get(name, ()), market if takes_market else ()]
         by_meter[name] = _meter_prices(site, meter.tariff, [rows for rows in sources if rows], start, horizon_s)
-    tariffed, gaps_s, notices = dict[str, Series](), list[int](), list[str]()
+    tariffed, gaps_s, notices = dict[str, StepSeries](), list[int](), list[str]()
     for name, meter in site.power_meters.items():
         if meter.pumps and (found := by_meter[name] or by_meter[MAIN_METER]):
             tariffed |= dict.fromkeys(meter.pumps, found[0])
@@ -66,7 +66,7 @@ def price_pumps(site: Site, data: SiteData, market: Sequence[PriceRow], start: d
 
 def _meter_prices(
     site: Site, tariff: TariffSettings, sources: list[Sequence[PriceRow]], start: datetime, horizon_s: int
-) -> tuple[Series, int | None] | None:
+) -> tuple[StepSeries, int | None] | None:
     """The prices and the time of the first that is not published. Of the sources, the later holds."""
     own = _banded(site, tariff, start, horizon_s) if tariff.band or tariff.price is not None else None
     if not sources:
@@ -80,10 +80,12 @@ def _meter_prices(
     else:
         prices[gaps] = tariff.market_factor * _estimated(site, sources, moments_s[gaps])
         prices += own.sample(times_s) if own else 0
-    return Series.of(zip(times_s.tolist(), prices.tolist(), strict=True)), int(times_s[gaps][0]) if gaps.any() else None
+    return StepSeries.of(zip(times_s.tolist(), prices.tolist(), strict=True)), int(
+        times_s[gaps][0]
+    ) if gaps.any() else None
 
 
-def _banded(site: Site, tariff: TariffSettings, start: datetime, horizon_s: int) -> Series:
+def _banded(site: Site, tariff: TariffSettings, start: datetime, horizon_s: int) -> StepSeries:
     # The site's checks find gaps between bands. One that they could not foresee costs the most, and never nothing.
     otherwise = max(band.price for band in tariff.band) if tariff.price is None else tariff.price
 

@@ -8,10 +8,10 @@ from controller.control.measurements.totalizers import billing_period
 from controller.estimation.interface import Estimate
 from controller.mpc.prices import Priced, price_pumps, read_data
 from controller.mpc.request import PlanRequest
-from controller.network.conditions import DAY_S, Clock, Conditions, Demand
-from controller.network.series import Series
+from controller.network.conditions import DAY_S, Conditions, Demand, PatternClock
+from controller.network.series import StepSeries
 from controller.planning.evaluation.penalties import rated_kw
-from controller.planning.from_inp import Flags
+from controller.planning.from_inp import ProblemOptions
 from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, SuctionLimit, TankLimits
 from controller.site.influence import lowest_m, survey
 from controller.site.model import PowerMeter, Site
@@ -26,7 +26,7 @@ _LEAST_ROOM = 0.2  # of that room, which no margins may take
 
 def offline_problem(site: Site, start: datetime, hours: float | None = None) -> tuple[Problem, tuple[str, ...]]:
     """The site's problem from the network file's levels, with no history; and notices about its prices."""
-    horizon_s = int(site.settings.control.horizon.total_seconds()) if hours is None else Flags(hours).horizon_s
+    horizon_s = int(site.settings.control.horizon.total_seconds()) if hours is None else ProblemOptions(hours).horizon_s
     request = PlanRequest(site, survey(site), utc(whole_minute_s(start.timestamp())), horizon_s, read_data(site))
     priced = prices_for(request)
     return pose(request, priced.prices), priced.notices
@@ -43,7 +43,7 @@ def prices_for(request: PlanRequest) -> Priced:
 
 def pose(
     request: PlanRequest,
-    prices: Mapping[str, Series],
+    prices: Mapping[str, StepSeries],
     estimate: Estimate | None = None,
     demands: tuple[Demand, ...] = (),
     ride_through: bool = False,
@@ -61,7 +61,7 @@ def pose(
         network=site.network,
         conditions=Conditions(
             horizon_s=request.horizon_s,
-            clock=Clock(request.start, site.settings.timezone),
+            clock=PatternClock(request.start, site.settings.timezone),
             hydraulic_step_s=int(control.hydraulic_step.total_seconds()),
             levels_m=_start_levels_m(request, estimate),
             demands=estimate.demands if estimate else demands,
@@ -121,7 +121,7 @@ def _suction_limit(request: PlanRequest, pump: str) -> SuctionLimit | None:
     return replace(limit, level_m=limit.level_m + request.margins_m.get(limit.tank, (0, 0))[0])
 
 
-def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) -> LinkLimits:
+def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, StepSeries]) -> LinkLimits:
     site, rules, history = request.site, request.site.scheduled[name], request.histories.get(name)
     return LinkLimits(
         max_starts=rules.max_starts,
@@ -135,7 +135,7 @@ def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, Series]) 
     )
 
 
-def _minute_of_energy(site: Site, link: str, prices: Mapping[str, Series]) -> float:
+def _minute_of_energy(site: Site, link: str, prices: Mapping[str, StepSeries]) -> float:
     """Enough to keep plans free of idle switching, in whatever currency. With no prices, the planner counts kWh."""
     if link not in site.pumps:
         return 0.0

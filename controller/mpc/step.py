@@ -6,9 +6,9 @@ from controller.estimation.interface import Estimate, Request
 from controller.mpc.planners import DEFAULT, plan_with
 from controller.mpc.problem_builder import outlook_s, pose, prices_for
 from controller.mpc.request import Outcome, PlanRequest
-from controller.network.conditions import Clock, Demand, file_demand_lps
-from controller.network.series import Series
-from controller.planning.plan import Effort
+from controller.network.conditions import Demand, PatternClock, file_demand_lps
+from controller.network.series import StepSeries
+from controller.planning.plan import SolveOptions
 
 _HOLIDAYS_BACK = 400  # days
 
@@ -25,7 +25,7 @@ def solve(request: PlanRequest) -> Outcome:
     priced = prices_for(request)
     demands = () if estimate else _given_demands(request)
     problem = pose(request, priced.prices, estimate, demands, ride_through=True)
-    effort = Effort(control.time_limit.total_seconds(), control.processes, thorough=False)
+    effort = SolveOptions(control.time_limit.total_seconds(), control.processes, thorough=False)
     formulation, solver = control.formulation, control.solver
     if problem.conditions.isolated and formulation != DEFAULT:
         formulation, solver = DEFAULT, None
@@ -51,7 +51,7 @@ def _estimate(request: PlanRequest) -> Estimate:
     return estimate(
         Request(
             network=site.network,
-            clock=Clock(request.start, site.settings.timezone),
+            clock=PatternClock(request.start, site.settings.timezone),
             horizon_s=outlook_s(request),
             log=request.log,
             learnt=request.learnt,
@@ -75,15 +75,15 @@ def _given_demands(request: PlanRequest) -> tuple[Demand, ...]:
     fresh = [
         each for each in request.forecasts if request.start - each.received <= site.settings.demand.forecast_max_age
     ]
-    flows: dict[tuple[str, ...], Series] = {}
+    flows: dict[tuple[str, ...], StepSeries] = {}
     for forecast in sorted(fresh, key=lambda each: (-len(each.junctions), each.received)):
         from_s = int((forecast.start - request.start).total_seconds())
         until_s = from_s + forecast.step_s * len(forecast.flow_lps)
         if until_s > 0 and from_s < span_s:
-            clock = Clock(request.start, site.settings.timezone)
+            clock = PatternClock(request.start, site.settings.timezone)
             under = flows.get(forecast.junctions) or file_demand_lps(site.network, forecast.junctions, clock, span_s)
             points = [point for point in under.points() if point[0] < from_s]
             points += zip(range(from_s, until_s, forecast.step_s), forecast.flow_lps, strict=True)
             points += [(until_s, under.at(until_s)), *(point for point in under.points() if point[0] > until_s)]
-            flows[forecast.junctions] = Series.of(points).shifted(0)
+            flows[forecast.junctions] = StepSeries.of(points).shifted(0)
     return tuple(Demand(junctions, flow_lps) for junctions, flow_lps in flows.items())

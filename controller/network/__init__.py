@@ -1,1 +1,4 @@
-"""EPANET files as typed models, and the only code that calls EPANET."""
+"""The hydraulic model: EPANET files as typed data, and the only code that calls EPANET.
+
+Start with `model.py`. `inp/` reads and writes files, and `toolkit/` runs them.
+"""

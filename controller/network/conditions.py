@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.network.model import Network
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 
 DAY_S = 86400
 QUARTER_HOUR_S = 900
-_A_MONDAY = datetime(2024, 1, 1)  # noqa: DTZ001 - a wall-clock date, in any zone
+PATTERN_MONDAY = datetime(2024, 1, 1)  # noqa: DTZ001 - a wall-clock date, in any zone
 
 
 @dataclass(frozen=True)
-class Clock:
-    """Lays the file's patterns on a site's local day. Patterns longer than a day begin on a Monday."""
+class PatternClock:
+    """The mapping from a site's local time to the file's pattern time. Patterns over a day long begin on Monday."""
 
     start: datetime  # aware, and on a whole minute
     timezone: str
@@ -27,23 +27,23 @@ class Clock:
     def file_time_s(self, network: Network, time_s: float) -> int:
         """The time in a run of the file that has the same time of day."""
         local = datetime.fromtimestamp(self.start.timestamp() + time_s, ZoneInfo(self.timezone))
-        return int((local.replace(tzinfo=None) - _A_MONDAY).total_seconds()) - network.times.start_clock_s
+        return int((local.replace(tzinfo=None) - PATTERN_MONDAY).total_seconds()) - network.times.start_clock_s
 
 
 @dataclass(frozen=True)
 class Demand:
-    """What these junctions draw together, shared among them as the file shares it. Inflows are left alone."""
+    """The total demand of a set of junctions, shared among them as the file shares it. Inflows are not changed."""
 
     junctions: tuple[str, ...]
-    flow_lps: Series
+    flow_lps: StepSeries
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """Whatever is left out is as the file has it."""
+    """The initial state, demands and outages of one hydraulic run. Anything not given is as in the file."""
 
     horizon_s: int
-    clock: Clock | None = None
+    clock: PatternClock | None = None
     hydraulic_step_s: int | None = None
     levels_m: Mapping[str, float] = field(default_factory=dict)
     demands: tuple[Demand, ...] = ()  # of two that name a junction, the later has it and the earlier gets the rest
@@ -61,7 +61,7 @@ class Conditions:
         return {edge_s for spans in self.isolated.values() for span in spans for edge_s in span}
 
 
-def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDArray[np.int64]:
+def pattern_grid_s(network: Network, clock: PatternClock | None, horizon_s: int) -> NDArray[np.int64]:
     """The times at which a pattern may change, from the last at or before the start to one past the horizon."""
     times = network.times
     if clock is None:
@@ -73,7 +73,7 @@ def pattern_grid_s(network: Network, clock: Clock | None, horizon_s: int) -> NDA
     return np.arange(-phase_s, horizon_s + step_s + 1, step_s, dtype=np.int64)
 
 
-def pattern_periods(network: Network, clock: Clock | None, grid_s: NDArray[np.int64]) -> NDArray[np.int64]:
+def pattern_periods(network: Network, clock: PatternClock | None, grid_s: NDArray[np.int64]) -> NDArray[np.int64]:
     """The file's pattern period at each time."""
     file_s = grid_s if clock is None else np.array([clock.file_time_s(network, int(time_s)) for time_s in grid_s])
     return (file_s + network.times.pattern_start_s) // network.times.pattern_step_s
@@ -85,7 +85,7 @@ def pattern_factors(network: Network, pattern: str | None, periods: NDArray[np.i
 
 
 def drawn_lps(network: Network, junctions: Collection[str], periods: NDArray[np.int64]) -> Floats:
-    """What the file has these junctions draw in each period, inflows aside."""
+    """The total demand that the file gives these junctions in each pattern period, without inflows."""
     base_by_pattern: dict[str | None, float] = {}
     for junction in junctions:
         for base, pattern in network.junctions[junction].demands:
@@ -94,16 +94,18 @@ def drawn_lps(network: Network, junctions: Collection[str], periods: NDArray[np.
     return sum(flows, np.zeros(len(periods)))
 
 
-def _series(grid_s: NDArray[np.int64], values: Floats) -> Series:
-    return Series.of(zip(np.maximum(grid_s, 0).tolist(), values.tolist(), strict=True))
+def _series(grid_s: NDArray[np.int64], values: Floats) -> StepSeries:
+    return StepSeries.of(zip(np.maximum(grid_s, 0).tolist(), values.tolist(), strict=True))
 
 
-def file_demand_lps(network: Network, junctions: Collection[str], clock: Clock | None, horizon_s: int) -> Series:
+def file_demand_lps(
+    network: Network, junctions: Collection[str], clock: PatternClock | None, horizon_s: int
+) -> StepSeries:
     grid_s = pattern_grid_s(network, clock, horizon_s)
     return _series(grid_s, drawn_lps(network, junctions, pattern_periods(network, clock, grid_s)))
 
 
-def file_prices(network: Network, clock: Clock | None, horizon_s: int) -> dict[str, Series]:
+def file_prices(network: Network, clock: PatternClock | None, horizon_s: int) -> dict[str, StepSeries]:
     """Each pump's price per kWh. All are zero where the file has none."""
     grid_s = pattern_grid_s(network, clock, horizon_s)
     periods = pattern_periods(network, clock, grid_s)

@@ -34,7 +34,7 @@ class Reservoir:
 
 @dataclass(frozen=True)
 class Tank:
-    """Levels are above the tank's floor, which stands at `elevation_m`."""
+    """A storage tank. Levels are measured from its floor, which is at `elevation_m`."""
 
     id: str
     elevation_m: float
@@ -47,6 +47,10 @@ class Tank:
     @property
     def range_m(self) -> float:
         return self.max_m - self.min_m
+
+    @property
+    def middle_m(self) -> float:
+        return self.min_m + self.range_m / 2
 
     @property
     def area_m2(self) -> float:
@@ -132,7 +136,7 @@ class Times:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Mappings keep EPANET's order, which is also the order of every array of results."""
+    """An EPANET model. Mappings keep EPANET's order, which is also the order of every array of results."""
 
     name: str  # the file's name, for messages
     text: str = field(repr=False)  # the decoded file: `parse_network(text, name)` gives this network again
@@ -152,7 +156,7 @@ class Network:
     controls: tuple[Control, ...] = field(repr=False)
     rules: tuple[Rule, ...] = field(repr=False)
     coordinates: Mapping[str, tuple[float, float]] = field(repr=False)  # of the nodes that have them
-    notices: tuple[str, ...] = ()  # what was mended or assumed in reading
+    notices: tuple[str, ...] = ()  # what was corrected or assumed in reading
 
     @cached_property
     def digest(self) -> str:

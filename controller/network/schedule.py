@@ -1,13 +1,13 @@
-"""What each scheduled link does over a run."""
+"""A schedule: the setting of each scheduled link over a run."""
 
 import csv
 import io
 from collections.abc import Mapping
 
-from controller.network.series import Series
+from controller.network.series import StepSeries
 
 # By link: 0 is off or closed, 1 is on or open, and a fraction is a pump's relative speed. Each begins at time 0.
-Schedule = Mapping[str, Series]
+Schedule = Mapping[str, StepSeries]
 
 
 def change_times_s(schedule: Schedule) -> list[int]:

@@ -1,4 +1,4 @@
-"""A value that changes in steps over a run."""
+"""A piecewise-constant function of time."""
 
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -12,8 +12,11 @@ Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Series:
-    """Each value holds from its time, in seconds from the run's start, until the next. The ends hold outwards."""
+class StepSeries:
+    """A step function. Each value holds from its time, in seconds from the start, until the next time.
+
+    The first value also holds before its time, and the last value holds for ever.
+    """
 
     times_s: tuple[int, ...]
     values: tuple[float, ...]

@@ -1,12 +1,12 @@
-"""How a network falls apart into zones, districts and stations."""
+"""The network's districts, demand zones and pumping stations, and which pumps fill which tanks."""
 
 from collections.abc import Collection, Hashable, Iterable
 from typing import TypeVar
 
 from controller.network.conditions import DAY_S, Conditions
 from controller.network.model import Link, Network, Pump
-from controller.network.toolkit.setup import ruled_links
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.setup import controlled_links
+from controller.network.toolkit.steady_state import SteadyStateSolver
 
 _Item = TypeVar("_Item")
 _ALIKE = 0.01  # pumps that differ by less, in flow and in power, are identical
@@ -37,7 +37,7 @@ def _grouped(pairs: Iterable[tuple[Hashable, _Item]]) -> list[tuple[_Item, ...]]
 
 
 def _usable(network: Network, links: Iterable[Link], scheduled: Collection[str] = ()) -> list[Link]:
-    movable = {*ruled_links(network, ()), *network.pumps, *scheduled}
+    movable = {*controlled_links(network, ()), *network.pumps, *scheduled}
     return [link for link in links if link.initially_open or link.id in movable]
 
 
@@ -80,22 +80,22 @@ def identical_pumps(network: Network) -> list[tuple[str, ...]]:
         list(network.pumps),
         {p: n for n, ps in enumerate(hydraulic_zones(network, network.pumps)) for p in ps},
     )
-    twins = [
+    same_curve = [
         group
         for station in stations(network)
         for group in _grouped(((zone[name], _rating(network.pumps[name])), name) for name in station)
     ]
-    if all(len(group) == 1 for group in twins):
-        return twins
+    if all(len(group) == 1 for group in same_curve):
+        return same_curve
     groups: list[tuple[str, ...]] = []
-    middle = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()]
-    with Probe(network, Conditions(DAY_S), names) as probe:
-        for group in twins:
+    middle = [tank.middle_m for tank in network.tanks.values()]
+    with SteadyStateSolver(network, Conditions(DAY_S), names) as solver:
+        for group in same_curve:
             # Equal curves are not enough: the pipework round each pump has to give it the same duty too.
             duties: list[tuple[float, float, list[str]]] = []
             others = [name for station in stations(network) if group[0] not in station for name in station[:1]]
             for name in group:
-                alone = probe.snapshot(0, middle, [float(other == name or other in others) for other in names])
+                alone = solver.snapshot(0, middle, [float(other == name or other in others) for other in names])
                 flow, power = alone.flow_lps[names.index(name)], alone.power_kw[names.index(name)]
                 alike = [duty for duty in duties if _near(duty[0], flow) and _near(duty[1], power)]
                 if alike:
@@ -115,7 +115,7 @@ def _near(one: float, other: float) -> bool:
 
 
 def _tanks_reached(network: Network, downstream: bool) -> dict[str, tuple[str, ...]]:
-    """For each link, the first tanks that water meets from it; through further pumps only if there is no other way."""
+    """For each link, the first tanks that water reaches from it; through other pumps only if there are none."""
     onward: dict[str, list[tuple[str, bool]]] = {}
     for link in _usable(network, network.links.values()):
         here, there = (link.start, link.end) if downstream else (link.end, link.start)
@@ -156,10 +156,10 @@ def tanks_drawn_by(network: Network) -> dict[str, tuple[str, ...]]:
 def gravity_fed_tanks(network: Network) -> frozenset[str]:
     """The tanks that fill to the top with every pump off, so that no schedule can keep them below it."""
     tanks, fed = list(network.tanks.values()), set()
-    with Probe(network, Conditions(DAY_S), network.pumps) as probe:
+    with SteadyStateSolver(network, Conditions(DAY_S), network.pumps) as solver:
         for index, tank in enumerate(tanks):
             levels = [other.min_m + other.range_m * (0.98 if other is tank else 0.9) for other in tanks]
-            snapshots = [probe.snapshot(hour * 3600, levels, [0.0] * len(network.pumps)) for hour in range(0, 24, 3)]
+            snapshots = [solver.snapshot(hour * 3600, levels, [0.0] * len(network.pumps)) for hour in range(0, 24, 3)]
             if sum(snapshot.inflow_lps[index] for snapshot in snapshots) > 1e-3:
                 fed.add(tank.id)
     return frozenset(fed)

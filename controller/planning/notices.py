@@ -5,15 +5,11 @@ from collections.abc import Collection
 
 from controller.network.model import Network
 from controller.network.schedule import Schedule
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.planning.problem import Problem
+from controller.text import some
 
 _PRESSURE_CHECK_S = 1.5
-
-
-def some(names: Collection[str], most: int = 6) -> str:
-    listed = ", ".join(list(names)[:most])
-    return listed if len(names) <= most else f"{listed} and {len(names) - most} more"
 
 
 def dropped_controls(network: Network, scheduled: Collection[str]) -> list[str]:
@@ -33,7 +29,9 @@ def problem_notices(problem: Problem) -> list[str]:
         notices.append(f"The file's own controls on {some(dropped)} are dropped in favour of the schedule.")
     mixed = [rule for rule in network.rules if 0 < len(problem.links.keys() & set(rule.links)) < len(rule.links)]
     if mixed:
-        notices.append(f"Rules {some([rule.id for rule in mixed])} act on other links too, and go whole. Split them.")
+        notices.append(
+            f"Rules {some([rule.id for rule in mixed])} act on other links too, and are dropped whole. Split them."
+        )
     if not network.tanks:
         notices.append(f"{network.name} has no tank, so pumping cannot move in time.")
     if network.demand_charge_per_kw and not problem.meters:
@@ -47,11 +45,11 @@ def problem_notices(problem: Problem) -> list[str]:
 
 
 def cut_off_notices(problem: Problem, schedule: Schedule) -> list[str]:
-    """EPANET serves every demand whatever the pressure, so a schedule can keep its limits and yet fail customers."""
+    """A notice if pressure falls below zero. EPANET serves every demand whatever the pressure."""
     floors_m = {name: 0.0 for name in problem.network.customers if name not in problem.min_pressure_m}
     if not floors_m or problem.conditions.clock:
         return []
-    with Simulator(problem.network, problem.conditions, problem.links, floors_m) as simulator:
+    with ExtendedPeriodSimulator(problem.network, problem.conditions, problem.links, floors_m) as simulator:
         low = simulator.replay(schedule, time.monotonic() + _PRESSURE_CHECK_S).low_pressures
     if not low:
         return []

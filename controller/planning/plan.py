@@ -1,11 +1,11 @@
-"""What the planner answers. Costs, levels and violations come from the EPANET replay."""
+"""The planner's result. Costs, levels and violations come from the EPANET replay."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import StepSeries
 
 Limit = Literal[
     "hydraulics",
@@ -29,10 +29,12 @@ Limit = Literal[
 
 @dataclass(frozen=True)
 class Violation:
+    """A limit that a schedule breaks."""
+
     limit: Limit
     asset: str
     time_s: int  # when it first breaks
-    amount: float  # the worst excess, in the limit's own unit
+    amount: float  # the worst excess, in the limit's own bank
     message: str  # what breaks and by how much, without the time
 
     def __str__(self) -> str:
@@ -51,15 +53,17 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class Plan:
+    """A schedule, with the cost, trajectory and violations of its replay."""
+
     schedule: Schedule
     trajectory: Trajectory
     cost: float  # of energy alone
     energy_kwh: float
     peak_kw: float
-    violations: tuple[Violation, ...]  # the gravest first
+    violations: tuple[Violation, ...]  # the most serious first
     other_costs: Mapping[str, float] = field(default_factory=dict)  # "starts", "water" and "peak", where they apply
     end_targets_m: Mapping[str, float] = field(default_factory=dict)
-    prices: Mapping[str, Series] = field(default_factory=dict)
+    prices: Mapping[str, StepSeries] = field(default_factory=dict)
     formulation: str = "default"
     # The MILP's own view. It proves nothing about the real hydraulics.
     model_cost: float | None = None
@@ -84,7 +88,9 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolveOptions:
+    """The time and the processes that one search may use."""
+
     time_limit_s: float = 30.0
     processes: int = 1  # above 1, the planner starts children, so the caller must not be a daemonic process
     thorough: bool = True  # False stops once a round of search gains nothing, as a re-plan should

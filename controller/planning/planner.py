@@ -1,69 +1,68 @@
-"""A problem in, the best verified plan out."""
+"""The planner's entry point."""
 
 import contextlib
 import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from controller.planning.discretization import lay_out
-from controller.planning.evaluation.incumbent import Candidate, Evaluator, OutOfTime
-from controller.planning.evaluation.objective import Judge
+from controller.planning import tuning
+from controller.planning.discretization import discretize
+from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, OutOfTime
+from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.verify import plan_from_replay, verify
-from controller.planning.plan import Effort, Plan, Progress
+from controller.planning.plan import Plan, Progress, SolveOptions
 from controller.planning.problem import Problem
-from controller.planning.search.local_search import Search
-from controller.planning.search.parallel import Team
-from controller.planning.terminal_levels import with_end_targets
+from controller.planning.search.local_search import LocalSearch
+from controller.planning.search.parallel import WorkerPool
+from controller.planning.terminal_levels import with_terminal_levels
 
-_DEFAULT_EFFORT = Effort()
-_OVERTIME_S = 2.0
-_PATIENCE_S = 120.0  # for the last replay of an offline plan, which an empty tank can slow to a crawl
+_DEFAULT_OPTIONS = SolveOptions()
 
 
 def plan(
     problem: Problem,
-    effort: Effort = _DEFAULT_EFFORT,
+    options: SolveOptions = _DEFAULT_OPTIONS,
     progress: Callable[[Progress], None] | None = None,
     without: Collection[str] = (),
 ) -> Plan:
-    """Always answers. Where the limits cannot all be kept, the plan is the least bad, and lists what it breaks."""
+    """The best plan found in the time allowed. If the limits cannot all be kept, it lists those that it breaks."""
     began = time.monotonic()
-    layout = lay_out(problem)
-    problem = with_end_targets(layout, effort.time_limit_s / 3)
-    layout = replace(layout, problem=problem)
+    discretization = discretize(problem)
+    problem = with_terminal_levels(discretization, tuning.TERMINAL_LEVEL_SHARE * options.time_limit_s)
+    discretization = replace(discretization, problem=problem)
     if not problem.links:
         return replace(verify(problem, {}), seconds=time.monotonic() - began)
     feasible_at: list[float] = []
 
     def on_better(candidate: Candidate) -> None:
-        verdict, seconds = candidate.verdict, time.monotonic() - began
-        is_feasible = not verdict.violations and candidate.halt_s is None and not evaluator.judge.losses
+        evaluation, seconds = candidate.evaluation, time.monotonic() - began
+        is_feasible = not evaluation.violations and candidate.halt_s is None and not tracker.evaluator.unavoidable
         if is_feasible:
             feasible_at.append(seconds)
         if progress:
-            progress(Progress(seconds, verdict.cost, verdict.energy_kwh, is_feasible))
+            progress(Progress(seconds, evaluation.cost, evaluation.energy_kwh, is_feasible))
 
-    deadline = began + 0.98 * effort.time_limit_s
-    helpers = effort.processes - 1 if effort.thorough else 0
+    deadline = began + tuning.SEARCH_SHARE * options.time_limit_s
+    workers = options.processes - 1 if options.thorough else 0
     with (
-        Team(layout, deadline, effort.seed, without, helpers) as team,
-        contextlib.closing(Evaluator(Judge(problem), deadline, on_better)) as evaluator,
-        contextlib.closing(Search(layout, evaluator, effort.seed, without, not effort.thorough)) as search,
+        WorkerPool(discretization, deadline, options.seed, without, workers) as pool,
+        contextlib.closing(IncumbentTracker(ScheduleEvaluator(problem), deadline, on_better)) as tracker,
+        contextlib.closing(LocalSearch(discretization, tracker, options.seed, without, not options.thorough)) as search,
     ):
         with contextlib.suppress(OutOfTime):
-            search.begin()
-            if effort.thorough:
-                search.explore(lambda: team.exchange(evaluator))
+            search.find_initial()
+            if options.thorough:
+                search.improve_until_deadline(lambda: pool.exchange(tracker))
             else:
-                search.settle()
-        with evaluator.overtime(_OVERTIME_S):
-            team.exchange(evaluator)
+                search.improve_until_stalled()
+        with tracker.overtime(tuning.OVERTIME_S):
+            pool.exchange(tracker)
             search.make_safe()
-        evaluator.prefer_supply()
-        evaluator.deadline = began + effort.time_limit_s
+        tracker.prefer_supply()
+        tracker.deadline = began + options.time_limit_s
         model_cost, model_bound = search.model_view()
-        schedule, trace = evaluator.final(search.best, _PATIENCE_S if effort.thorough else _OVERTIME_S)
-        found = plan_from_replay(Judge(problem), schedule, trace)
+        schedule, trace = tracker.final(search.best, tuning.LAST_REPLAY_S if options.thorough else tuning.OVERTIME_S)
+        found = plan_from_replay(ScheduleEvaluator(problem), schedule, trace)
     gap = None if model_bound is None or not model_cost else max(model_cost - model_bound, 0) / abs(model_cost)
     return replace(
         found,

@@ -1,4 +1,4 @@
-"""All that the planner is told. Times are seconds from the start, and the past is negative."""
+"""The scheduling problem. Times are seconds from the start, and the past is negative."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from controller.network.conditions import Conditions
 from controller.network.model import Network
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import StepSeries
 
 
 @dataclass(frozen=True)
 class Forced:
-    """An override or an outage: the link has this setting, whatever its other limits say."""
+    """A window in which a link has a fixed setting, whatever its limits say: an override or an outage."""
 
     from_s: int
     until_s: int
@@ -20,6 +20,8 @@ class Forced:
 
 @dataclass(frozen=True)
 class LinkHistory:
+    """A link's recent switching, against which its start, run and rest limits are counted."""
+
     on: bool
     since_s: int | None = None  # when it last started or stopped
     starts_s: tuple[int, ...] = ()  # at least those of the last 24 hours
@@ -28,7 +30,7 @@ class LinkHistory:
 
 @dataclass(frozen=True)
 class SuctionLimit:
-    """A pump may not run while this tank is below this level."""
+    """The level of a suction tank below which a pump may not run."""
 
     tank: str
     level_m: float
@@ -36,7 +38,7 @@ class SuctionLimit:
 
 @dataclass(frozen=True)
 class LinkLimits:
-    """For one scheduled pump, pipe or valve."""
+    """The limits of one scheduled pump, pipe or valve."""
 
     max_starts: int | None = None  # in any 24 hours where there is a history; else over the horizon
     min_run_s: int = 0
@@ -50,9 +52,9 @@ class LinkLimits:
 
 @dataclass(frozen=True)
 class TankLimits:
-    """A tank may never empty, whatever is set here."""
+    """The limits of one tank. A tank may never empty, whatever is set here."""
 
-    reserve_m: Series | None = None
+    reserve_m: StepSeries | None = None
     top_m: float | None = None  # it stays below this; None lets it fill and shut its inlet
     end_m: float | None = None  # it ends at or above this; None aims at the level of the cheapest repeating day
     end_tolerance_m: float = 0.001
@@ -81,18 +83,18 @@ class Meter:
     pumps: tuple[str, ...]
     peak_price_per_kw: float = 0.0  # paid on the rise above `peak_so_far_kw`
     peak_so_far_kw: float = 0.0
-    cap_kw: Series | None = None  # negative where there is no cap
+    cap_kw: StepSeries | None = None  # negative where there is no cap
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Where a tank's `end_m` is None, give prices and demands for at least 24 hours, however short the horizon."""
+    """All that the planner needs. If an `end_m` is None, give prices and demands for at least 24 hours."""
 
     network: Network
     conditions: Conditions
     links: Mapping[str, LinkLimits]  # those to schedule; all others keep the file's controls
     tanks: Mapping[str, TankLimits]  # every tank
-    prices: Mapping[str, Series]  # per kWh, for every pump; where all are zero, the least energy is sought
+    prices: Mapping[str, StepSeries]  # per kWh, for every pump; where all are zero, the least energy is sought
     min_pressure_m: Mapping[str, float] = field(default_factory=dict)
     exclusive: tuple[tuple[str, ...], ...] = ()  # at most one link of each group runs at a time
     sources: Mapping[str, SourceLimits] = field(default_factory=dict)  # by reservoir

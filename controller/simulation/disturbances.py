@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.network.conditions import Clock, Demand, file_demand_lps
+from controller.network.conditions import Demand, PatternClock, file_demand_lps
 from controller.network.model import Network
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.network.topology import demand_zones
 from controller.simulation.faults import Fault
 
@@ -26,7 +26,7 @@ class Reality:
     interlocks: bool = True  # the PLCs' dry-run protection, high-high stop and low-low start
     reports_switches: bool = True  # the float switches reach the telemetry
 
-    def demands(self, network: Network, clock: Clock | None, from_s: int, horizon_s: int) -> tuple[Demand, ...]:
+    def demands(self, network: Network, clock: PatternClock | None, from_s: int, horizon_s: int) -> tuple[Demand, ...]:
         """Each zone's, for a stretch that begins `from_s` after the plant's start. A longer horizon only adds to it."""
         if not self.demand_noise:
             return ()
@@ -41,5 +41,5 @@ class Reality:
             modelled = file_demand_lps(network, junctions, clock, horizon_s)
             times_s = np.union1d(modelled.times_s, hours_s)
             flows_lps = modelled.sample(times_s) * factors[np.minimum(times_s // _HOUR_S, len(factors) - 1)]
-            demands.append(Demand(junctions, Series.of(zip(times_s.tolist(), flows_lps.tolist(), strict=True))))
+            demands.append(Demand(junctions, StepSeries.of(zip(times_s.tolist(), flows_lps.tolist(), strict=True))))
         return tuple(demands)

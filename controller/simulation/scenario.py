@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 from controller.mpc.prices import site_prices
-from controller.network.conditions import DAY_S, Clock, Conditions
-from controller.network.series import Series
+from controller.network.conditions import DAY_S, Conditions, PatternClock
+from controller.network.series import StepSeries
 from controller.simulation.disturbances import Reality
 from controller.simulation.faults import Fault, simple_faults
 from controller.simulation.plant.float_switches import FloatSwitches, float_switches, healthy_ranges
@@ -15,7 +15,7 @@ from controller.simulation.plant.local_control import own_control
 from controller.site.influence import Layout, survey
 from controller.site.model import Site
 
-_A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)  # the day on which `Clock` begins every pattern
+_A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)  # the day on which `PatternClock` begins every pattern
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class World:
 
     def conditions(self, from_s: int, horizon_s: int) -> Conditions:
         network, settings, wear = self.site.network, self.site.settings, self.reality.pump_wear
-        clock = None if self.on_file_clock else Clock(self.time(from_s), settings.timezone)
+        clock = None if self.on_file_clock else PatternClock(self.time(from_s), settings.timezone)
         step_s = int(settings.control.hydraulic_step.total_seconds())
         return Conditions(
             horizon_s,
@@ -67,7 +67,7 @@ class World:
             flow_factors=dict.fromkeys(network.pumps, 1 - wear) if wear else {},
         )
 
-    def prices(self, from_s: int, horizon_s: int) -> Mapping[str, Series]:
+    def prices(self, from_s: int, horizon_s: int) -> Mapping[str, StepSeries]:
         """By pump, with times that count from `from_s`."""
         return site_prices(self.site, self.time(from_s), horizon_s)
 

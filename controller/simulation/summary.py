@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.network.conditions import file_demand_lps
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.simulation.experiment import Result, Trial
 from controller.timing import spoken
 from controller.web.reports.comparison import Comparison, Run
@@ -91,7 +91,7 @@ def comparison(trial: Trial) -> Comparison:
     if conditions.demands:
         times_s = sorted({time_s for demand in conditions.demands for time_s in demand.flow_lps.times_s})
         flows_lps = np.sum([demand.flow_lps.sample(times_s) for demand in conditions.demands], axis=0)
-        drawn_lps = Series.of(zip(times_s, flows_lps, strict=True))
+        drawn_lps = StepSeries.of(zip(times_s, flows_lps, strict=True))
     against = []
     if harder and (saving := trial.saving(harder)) is not None:
         against.append(f"Against {harder.control}, the saving is {saving:.1%}.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.network.conditions import DAY_S, Conditions
 from controller.network.series import Floats
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.network.topology import districts, gravity_fed_tanks, stations, tanks_drawn_by, tanks_fed_by
 from controller.planning.evaluation.penalties import rated_kw
 from controller.planning.problem import SuctionLimit
@@ -82,8 +82,8 @@ def _ratings(site: Site) -> dict[str, Rating]:
         for name, pump in network.pumps.items()
     }
     if not all(flows_lps.values()):
-        middle_m = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()]
-        with Probe(network, Conditions(DAY_S), links) as probe:
+        middle_m = [tank.middle_m for tank in network.tanks.values()]
+        with SteadyStateSolver(network, Conditions(DAY_S), links) as probe:
             running_lps = np.nan_to_num(probe.snapshot(0, middle_m, [1.0] * len(links)).flow_lps).tolist()
         flows_lps = {name: flows_lps[name] or lps for name, lps in zip(network.pumps, running_lps, strict=True)}
     return {name: Rating(flows_lps[name], rated_kw(pump)) for name, pump in network.pumps.items()}
@@ -110,8 +110,8 @@ def _pumped_customers(site: Site) -> tuple[str, ...]:
     network, links = site.network, list(site.links)
     if not (links and network.customers):
         return ()
-    middle_m = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()]
-    with Probe(network, Conditions(DAY_S), links, dict.fromkeys(network.customers, 0.0)) as probe:
+    middle_m = [tank.middle_m for tank in network.tanks.values()]
+    with SteadyStateSolver(network, Conditions(DAY_S), links, dict.fromkeys(network.customers, 0.0)) as probe:
 
         def least_m(settings: list[float]) -> Floats:
             margins = [probe.snapshot(hour * 3600, middle_m, settings).pressure_margin_m for hour in range(0, 24, 3)]
@@ -127,9 +127,9 @@ def _pumped_customers(site: Site) -> tuple[str, ...]:
 def _effects(site: Site) -> tuple[Floats, Floats, list[float]]:
     """The most that switching each link on adds to, and takes from, each tank's inflow; and the greatest inflows."""
     network, links = site.network, list(site.links)
-    middle_m = [tank.min_m + tank.range_m / 2 for tank in network.tanks.values()]
+    middle_m = [tank.middle_m for tank in network.tanks.values()]
     groups = [*stations(network), *((valve,) for valve in site.settings.valve)]
-    with Probe(network, Conditions(DAY_S), links) as probe:
+    with SteadyStateSolver(network, Conditions(DAY_S), links) as probe:
         inflows: dict[frozenset[str], Floats] = {}
 
         def inflow_lps(running: set[str]) -> Floats:

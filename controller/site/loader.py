@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from controller.errors import InputError
-from controller.network.inp import decoding
+from controller.network import decoding
 from controller.network.inp.reader import read_network
 from controller.network.model import Network
 from controller.site.model import Site

@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from controller.network.conditions import DAY_S, Clock, Conditions
+from controller.network.conditions import DAY_S, Conditions, PatternClock
 from controller.network.model import Network, Tank
-from controller.network.toolkit.extended_period import Simulator, Trace
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator, Trace
 from controller.network.topology import tanks_drawn_by, tanks_fed_by
 
 _RUN_S = 7 * DAY_S
@@ -22,8 +22,8 @@ def own_lowest_m(network: Network) -> dict[str, float | None]:
     if not controlled:
         return {}
     # With a clock, controls that are timed for the file's duration repeat.
-    clock = Clock(_MONDAY + timedelta(minutes=network.times.start_clock_s // 60), "UTC")
-    with Simulator(network, Conditions(_RUN_S, clock), ()) as simulator:
+    clock = PatternClock(_MONDAY + timedelta(minutes=network.times.start_clock_s // 60), "UTC")
+    with ExtendedPeriodSimulator(network, Conditions(_RUN_S, clock), ()) as simulator:
         trace = simulator.replay({}, time.monotonic() + _TIME_LIMIT_S)
     return {
         name: _lowest_m(network, tank, trace, column) if trace.times_s[-1] >= 2 * DAY_S else None

@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from statistics import fmean
 
 from controller.network.model import Junction, Network, Tank
-from controller.network.toolkit.setup import ruled_links
+from controller.network.toolkit.setup import controlled_links
 
 _M3H_PER_LPS = 3.6
 _LEAST_LPS = 1e-3  # any less counts as no demand
@@ -70,7 +70,7 @@ def _mean_lps(junction: Junction, factors: Mapping[str, float]) -> float:
 
 def _pressure_zones(network: Network) -> tuple[dict[str, str], dict[str, list[str]]]:
     """Each node's zone, within which water can pass both ways with no pump; and the zones that feed each zone."""
-    movable = {*ruled_links(network, ()), *network.pumps}
+    movable = {*controlled_links(network, ()), *network.pumps}
     links = [link for link in network.links.values() if link.initially_open or link.id in movable]
     nodes = [*network.tanks, *network.reservoirs, *network.junctions]
     onward: dict[str, list[str]] = {node: [] for node in nodes}

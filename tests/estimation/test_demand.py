@@ -8,7 +8,7 @@ from controller.estimation.estimator import estimate
 from controller.estimation.interface import GivenForecast, Request
 from controller.estimation.measurement_log import Log
 from controller.estimation.memory import ZoneMemory
-from controller.network.conditions import Clock
+from controller.network.conditions import PatternClock
 from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import START, TOWN, TOWN_TEXT, Run, at, wandering
 
@@ -20,7 +20,7 @@ def given(junctions, *flows_lps, start=0, received=0):
 
 
 def with_forecasts(*forecasts, network=TOWN):
-    return estimate(Request(network, Clock(START, "UTC"), 86400, Log(), forecasts=forecasts))
+    return estimate(Request(network, PatternClock(START, "UTC"), 86400, Log(), forecasts=forecasts))
 
 
 def drawn_lps(found, hours):
@@ -108,7 +108,7 @@ def test_meters_give_demand_where_pump_states_are_unknown():
 
 def test_a_meter_on_part_of_a_district_makes_it_a_zone():
     network = parse_network(TOWN_TEXT.replace("Main 0 0", "Main 0 2"), "two.inp")
-    found = estimate(Request(network, Clock(START, "UTC"), 86400, Log(), meters={"docks": ("Main",)}))
+    found = estimate(Request(network, PatternClock(START, "UTC"), 86400, Log(), meters={"docks": ("Main",)}))
     assert set(found.zones) == {"Low", "Low/docks", "High"}
 
 
@@ -139,7 +139,7 @@ def after_weeks_of(demand_lps, **fields):
     """The fitted forecast for Low on a Monday, after six weeks in which each hour drew `demand_lps(hours)`."""
     now, hours = int(START.timestamp()) // 3600, np.arange(-42 * 24, 0)
     zone = ZoneMemory("", dict(zip((now + hours).tolist(), demand_lps(hours).tolist(), strict=True)))
-    return fit(zone, Request(TOWN, Clock(START, "UTC"), 86400, Log(), **fields), now, 26).middle
+    return fit(zone, Request(TOWN, PatternClock(START, "UTC"), 86400, Log(), **fields), now, 26).middle
 
 
 def test_a_holiday_is_forecast_like_a_weekend():

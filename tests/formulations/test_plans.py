@@ -12,16 +12,16 @@ from controller.errors import InputError
 from controller.formulations import solvers
 from controller.formulations.catalogue import FORMULATIONS
 from controller.mpc.planners import NAMES, NoScheduleError, plan_with
-from controller.network.conditions import Clock, Demand
-from controller.network.series import Series
-from controller.planning.from_inp import Flags, file_problem
-from controller.planning.plan import Effort
+from controller.network.conditions import Demand, PatternClock
+from controller.network.series import StepSeries
+from controller.planning.from_inp import ProblemOptions, file_problem
+from controller.planning.plan import SolveOptions
 from controller.planning.problem import Allowance, Forced, LinkHistory, LinkLimits, Meter, SourceLimits, TankLimits
 from tests.support.one_main import START_M, one_main, run_day
 
 HOUR = 3600
-PATIENT = Effort(time_limit_s=300)
-CHEAP_ENDS = dict.fromkeys(("P1", "P2"), Series.of([(0, 0.01), (4 * HOUR, 0.3), (20 * HOUR, 0.01)]))
+PATIENT = SolveOptions(time_limit_s=300)
+CHEAP_ENDS = dict.fromkeys(("P1", "P2"), StepSeries.of([(0, 0.01), (4 * HOUR, 0.3), (20 * HOUR, 0.01)]))
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +31,7 @@ def cold(monkeypatch):
 
 
 def day(pumps=1, more="", **changes):
-    return replace(file_problem(one_main(pumps, more), Flags(step_minutes=240)), **changes)
+    return replace(file_problem(one_main(pumps, more), ProblemOptions(step_minutes=240)), **changes)
 
 
 def states(plan, pump="P1"):
@@ -89,7 +89,7 @@ def test_switching_limits(limits, expected):
 
 
 def test_a_reserve_and_a_top_hold():
-    reserve = Series.of([(0, 1.0), (20 * HOUR, 3.5)])
+    reserve = StepSeries.of([(0, 1.0), (20 * HOUR, 3.5)])
     assert states(planned(day(tanks={"T": TankLimits(reserve_m=reserve, end_m=START_M)}))) == (1, 1, 0, 1, 0, 0)
     assert states(planned(day(tanks={"T": TankLimits(top_m=5.5, end_m=START_M)}))) == (1, 0, 0, 1, 0, 1)
 
@@ -102,7 +102,7 @@ def test_a_pressure_floor_holds():
 
 
 def test_a_tank_below_its_reserve_still_gets_a_plan():
-    plan = plan_with("7a", day(tanks={"T": TankLimits(reserve_m=Series.constant(4.0), end_m=4.0)}), PATIENT)
+    plan = plan_with("7a", day(tanks={"T": TankLimits(reserve_m=StepSeries.constant(4.0), end_m=4.0)}), PATIENT)
     assert [violation.limit for violation in plan.violations] == ["tank_reserve"]
     assert min(plan.trajectory.levels_m["T"]) == pytest.approx(START_M)
 
@@ -113,7 +113,7 @@ def test_pumps_that_may_not_run_together():
     assert max(map(sum, zip(states(plan), states(plan, "P2"), strict=True))) == 1
 
 
-@pytest.mark.parametrize("meter", [Meter(("P1", "P2"), cap_kw=Series.constant(50)), Meter(("P1", "P2"), 10.0)])
+@pytest.mark.parametrize("meter", [Meter(("P1", "P2"), cap_kw=StepSeries.constant(50)), Meter(("P1", "P2"), 10.0)])
 def test_a_cap_or_a_peak_price_keeps_to_one_pump(meter):
     assert planned(day(2, prices=CHEAP_ENDS, meters={"station": meter})).peak_kw < 45
 
@@ -129,9 +129,9 @@ def test_a_live_clock_with_readings_and_a_forecast():
     problem = day(tanks={"T": TankLimits(top_m=7.9, end_m=None, end_tolerance_m=0.1)})
     conditions = replace(
         problem.conditions,
-        clock=Clock(datetime(2025, 3, 29, 10, 17, tzinfo=UTC), "Europe/London"),
+        clock=PatternClock(datetime(2025, 3, 29, 10, 17, tzinfo=UTC), "Europe/London"),
         levels_m={"T": 1.0},
-        demands=(Demand(("C",), Series.constant(36)),),
+        demands=(Demand(("C",), StepSeries.constant(36)),),
         hydraulic_step_s=300,
     )
     plan = planned(replace(problem, conditions=conditions))
@@ -160,7 +160,7 @@ def test_limits_that_cannot_hold_say_so():
 
 def test_running_out_of_time_says_so():
     with pytest.raises(NoScheduleError, match=r"found no schedule in 0\.001 s"):
-        plan_with("4", day(2, step_s=1800), Effort(time_limit_s=0.001))
+        plan_with("4", day(2, step_s=1800), SolveOptions(time_limit_s=0.001))
 
 
 @pytest.mark.parametrize(

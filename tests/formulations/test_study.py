@@ -17,7 +17,7 @@ from controller.formulations.study.coarse_network import on_steps
 from controller.formulations.study.run import Settings, day_problem, relative_error, study
 from controller.formulations.warm_start import FirstSchedule
 from controller.network.inp.reader import parse_network, read_network
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from tests.support.one_main import AREA_M2, DEMANDS_LPS, one_main, run_day, station_flow_lps
 
 DAY = (1, 1, 0, 0, 0, 1)
@@ -26,7 +26,7 @@ needs_scip = pytest.mark.skipif(not find_spec("pyscipopt"), reason="the scip ext
 
 
 def schedule_of(counts):
-    return {"P1": Series.of(zip(EDGES_S, counts, strict=False))}
+    return {"P1": StepSeries.of(zip(EDGES_S, counts, strict=False))}
 
 
 def run(*arguments):
@@ -99,7 +99,7 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 
     monkeypatch.setattr(solve, "solve", only_completes)
     system = fit_system(day_problem(one_main(pumps=2), 6), FORMULATIONS["7b"], Variant("composite"))
-    dear, idle = (1, 0, 1, 0, 1, 0), Series.constant(0)
+    dear, idle = (1, 0, 1, 0, 1, 0), StepSeries.constant(0)
     first = FirstSchedule(system.problem, {"P1": idle, "P2": schedule_of(dear)["P1"]})
     found = solve.attempt(system, "highs", 0, time.monotonic() + 300, first)
     assert found.solution.schedule == {**schedule_of(dear), "P2": idle}  # the leader takes the work

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from controller.network.conditions import DAY_S, Conditions
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
-from controller.network.toolkit.interactive import Stepper
-from controller.network.toolkit.sensitivity import Instant, SensitivityProbe
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.interactive import InteractiveSimulator
+from controller.network.toolkit.sensitivity import SensitivityPoint, SensitivitySolver
 from tests.support.dale import HILL, LEVEL_CONTROLS, SECTIONS, dale
 
 MAINS = SECTIONS["PIPES"][:3]
@@ -21,12 +21,12 @@ CONNECTIONS = {
     "controls": {"controls": ["LINK riser OPEN IF NODE Top BELOW 9", "LINK riser OPEN AT TIME 3"]},
     "Darcy-Weisbach": {"options": ["Units LPS", "Headloss D-W"], "pipes": [p[:-3] + "0.1" for p in SECTIONS["PIPES"]]},
 }
-ONE_PUMP = {"A": Series.constant(1), "B": Series.constant(0)}
+ONE_PUMP = {"A": StepSeries.constant(1), "B": StepSeries.constant(0)}
 FROM_S, UNTIL_S = 4020, 15060
 
 
 def replay(network, schedule=ONE_PUMP, **conditions):
-    with Simulator(network, Conditions(8 * 3600, **conditions), schedule, {"Lane": 0}) as simulator:
+    with ExtendedPeriodSimulator(network, Conditions(8 * 3600, **conditions), schedule, {"Lane": 0}) as simulator:
         return simulator.replay(schedule)
 
 
@@ -47,15 +47,17 @@ def test_an_isolated_tank_keeps_its_level_and_a_pump_feeds_its_customers(connect
 
 
 def test_a_full_tank_stays_isolated_once_the_pump_stops():
-    schedule = ONE_PUMP | {"A": Series.of([(0, 1), (9000, 0)])}
+    schedule = ONE_PUMP | {"A": StepSeries.of([(0, 1), (9000, 0)])}
     trace = replay(dale(), schedule, levels_m={"Top": 4.9}, isolated={"Top": ((FROM_S, 6000), (6000, DAY_S))})
     assert trace.levels_m[-1, 0] == pytest.approx(5)
     assert trace.low_pressures["Lane"][0] == 9000
 
 
 def test_a_snapshot_is_isolated_by_its_time():
-    instants = [Instant(time_s, (2.5, 2), (1, 0, 1), ()) for time_s in (FROM_S, FROM_S - 1, UNTIL_S - 1, UNTIL_S)]
-    with SensitivityProbe(dale(**HILL), Conditions(DAY_S, isolated={"Top": ((FROM_S, UNTIL_S),)}), "ABC") as probe:
+    instants = [
+        SensitivityPoint(time_s, (2.5, 2), (1, 0, 1), ()) for time_s in (FROM_S, FROM_S - 1, UNTIL_S - 1, UNTIL_S)
+    ]
+    with SensitivitySolver(dale(**HILL), Conditions(DAY_S, isolated={"Top": ((FROM_S, UNTIL_S),)}), "ABC") as probe:
         flows = probe.flows(instants)
         by_wear = probe.by_flow_factor(instants, flows, ["A"])
     assert (flows[:, 0] == 0).tolist() == (by_wear[:, 0] == 0).tolist() == [True, False, True, False]
@@ -66,9 +68,9 @@ def test_a_snapshot_is_isolated_by_its_time():
 def test_a_stepped_run_isolates_as_a_replay_does(tank):
     controls = [*LEVEL_CONTROLS, "LINK C OPEN IF NODE Hill BELOW 1", "LINK C CLOSED IF NODE Hill ABOVE 3.9"]
     network, from_s, until_s = dale(**HILL, controls=controls), 4020, 7260
-    with Simulator(network, Conditions(DAY_S, isolated={tank: ((from_s, until_s),)}), ()) as simulator:
+    with ExtendedPeriodSimulator(network, Conditions(DAY_S, isolated={tank: ((from_s, until_s),)}), ()) as simulator:
         trace = simulator.replay({})
-    with Stepper(network, Conditions(DAY_S), network.pumps, {"Lane": 0}) as stepper:
+    with InteractiveSimulator(network, Conditions(DAY_S), network.pumps, {"Lane": 0}) as stepper:
         stepper.hold("A", 1)
         for time_s, is_isolated in ((from_s, True), (until_s, False)):
             list(stepper.advance(time_s))

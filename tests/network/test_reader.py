@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.network.inp import decoding
+from controller.network import decoding
 from controller.network.inp.reader import parse_network, read_network
 from tests.support.dale import LEVEL_CONTROLS, dale, dale_text
 

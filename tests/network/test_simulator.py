@@ -4,33 +4,33 @@ import numpy as np
 import pytest
 
 from controller.network import topology
-from controller.network.conditions import Clock, Conditions, Demand, file_prices
+from controller.network.conditions import Conditions, Demand, PatternClock, file_prices
 from controller.network.inp.writer import scheduled_inp
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
-from controller.network.toolkit.single_step import Strider
-from controller.network.toolkit.steady_state import Probe
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.single_step import SingleStepSimulator
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from tests.support.dale import HILL, LEVEL_CONTROLS, dale
 from tests.support.plain_epanet import run_file
 
-OFF, DAY = Series.constant(0), Conditions(86400)
-NIGHTS = {"A": Series.of([(0, 1), (26580, 0), (45000, 1)]), "B": Series.of([(0, 0), (79200, 1)])}
+OFF, DAY = StepSeries.constant(0), Conditions(86400)
+NIGHTS = {"A": StepSeries.of([(0, 1), (26580, 0), (45000, 1)]), "B": StepSeries.of([(0, 0), (79200, 1)])}
 
 
 def replay(network, conditions, schedule, **options):
-    with Simulator(network, conditions, schedule, **options) as simulator:
+    with ExtendedPeriodSimulator(network, conditions, schedule, **options) as simulator:
         return simulator.replay(schedule)
 
 
 def drawn_lps(network, conditions):
-    trace = replay(network, conditions, {"A": OFF, "B": OFF}, topless=())
-    return Series.of(zip(trace.times_s.tolist(), -trace.inflow_lps[:, 0], strict=False))
+    trace = replay(network, conditions, {"A": OFF, "B": OFF}, unbounded_tanks=())
+    return StepSeries.of(zip(trace.times_s.tolist(), -trace.inflow_lps[:, 0], strict=False))
 
 
 def test_a_replay_does_not_depend_on_the_one_before():
-    with Simulator(dale(), DAY, NIGHTS) as simulator:
+    with ExtendedPeriodSimulator(dale(), DAY, NIGHTS) as simulator:
         first = simulator.replay(NIGHTS)
-        simulator.replay({"A": Series.constant(1), "B": Series.constant(1)})
+        simulator.replay({"A": StepSeries.constant(1), "B": StepSeries.constant(1)})
         assert np.array_equal(simulator.replay(NIGHTS).levels_m, first.levels_m)
 
 
@@ -46,35 +46,43 @@ def test_a_scheduled_pump_loses_its_controls_rules_and_pattern():
 def test_the_controls_of_other_links_stay_in_force():
     trace = replay(dale(controls=LEVEL_CONTROLS), DAY, {"B": OFF})
     assert trace.levels_m.max() == pytest.approx(4, abs=1e-3)
-    assert set(trace.ruled[:, 0]) == {0, 1}
+    assert set(trace.controlled[:, 0]) == {0, 1}
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2027-03-27", 23), ("2027-10-30", 25), ("2027-06-01", 24)])
 def test_patterns_follow_the_local_day_through_a_clock_change(day, hours):
-    clock = Clock(datetime.fromisoformat(f"{day}T03:07:00+00:00"), "Europe/Rome")
+    clock = PatternClock(datetime.fromisoformat(f"{day}T03:07:00+00:00"), "Europe/Rome")
     flow = drawn_lps(dale(), Conditions(48 * 3600, clock, 300))
-    peaks_s = [time_s for time_s, lps in Series.of((t, round(v, 2)) for t, v in flow.points()).points() if lps == 34]
+    peaks_s = [
+        time_s for time_s, lps in StepSeries.of((t, round(v, 2)) for t, v in flow.points()).points() if lps == 34
+    ]
     assert np.diff(peaks_s).tolist() == [hours * 3600]
     assert peaks_s[0] % 3600 == 53 * 60
 
 
 def test_a_junction_forecast_takes_its_share_out_of_the_total():
-    demands = Demand(("Green", "Lane"), Series.of([(0, 30), (3600, 12)])), Demand(("Lane",), Series.constant(10))
+    demands = (
+        Demand(("Green", "Lane"), StepSeries.of([(0, 30), (3600, 12)])),
+        Demand(("Lane",), StepSeries.constant(10)),
+    )
     flow = drawn_lps(dale(), Conditions(7200, demands=demands))
     assert [flow.at(0), flow.at(3600)] == pytest.approx([30, 12], abs=0.01)
 
 
 def test_a_forecast_for_a_junction_with_no_demand_in_the_file():
-    flow = drawn_lps(dale(), Conditions(3600, demands=(Demand(("Works",), Series.constant(7)),)))
+    flow = drawn_lps(dale(), Conditions(3600, demands=(Demand(("Works",), StepSeries.constant(7)),)))
     assert flow.at(0) == pytest.approx(7 + 0.5 * 20, abs=0.01)
 
 
 def test_a_timed_control_repeats_on_the_local_day():
     network = dale(controls=["LINK B OPEN AT TIME 2", "LINK B CLOSED AT CLOCKTIME 4 AM"])
     trace = replay(
-        network, Conditions(86400, Clock(datetime(2027, 5, 5, 3, tzinfo=UTC), "UTC")), {"A": OFF}, topless=()
+        network,
+        Conditions(86400, PatternClock(datetime(2027, 5, 5, 3, tzinfo=UTC), "UTC")),
+        {"A": OFF},
+        unbounded_tanks=(),
     )
-    assert Series.of(zip(trace.times_s.tolist(), trace.ruled[:, 0], strict=False)).points() == [
+    assert StepSeries.of(zip(trace.times_s.tolist(), trace.controlled[:, 0], strict=False)).points() == [
         (0, 1),
         (3600, 0),
         (82800, 1),
@@ -98,7 +106,7 @@ def test_a_worn_pump_gives_its_share_of_the_flow_at_the_same_head():
     )
     flows = []
     for factor in (1, 0.9):
-        with Probe(network, Conditions(3600, flow_factors={"A": factor}), ["A", "B"]) as probe:
+        with SteadyStateSolver(network, Conditions(3600, flow_factors={"A": factor}), ["A", "B"]) as probe:
             flows.append(probe.snapshot(0, [2.5], [1, 0]).flow_lps[0])
     assert flows[1] / flows[0] == pytest.approx(0.9, abs=1e-3)
 
@@ -113,13 +121,15 @@ def test_an_elastic_tank_agrees_within_its_limits_and_goes_past_them(tanks):
         more_curves=["bowl 0 0", "bowl 2 250", "bowl 6 1100"],
     )
     hours = Conditions(6 * 3600)
-    assert replay(network, hours, NIGHTS, topless=()).levels_m == pytest.approx(replay(network, hours, NIGHTS).levels_m)
-    assert replay(network, DAY, {"A": OFF, "B": OFF}, topless=()).levels_m.min() < -2
+    assert replay(network, hours, NIGHTS, unbounded_tanks=()).levels_m == pytest.approx(
+        replay(network, hours, NIGHTS).levels_m
+    )
+    assert replay(network, DAY, {"A": OFF, "B": OFF}, unbounded_tanks=()).levels_m.min() < -2
 
 
 def test_strides_add_up_to_the_replay():
-    network, schedule = dale(), {"A": Series.of([(0, 1), (7200, 0)]), "B": OFF}
-    with Strider(network, DAY, schedule) as strider:
+    network, schedule = dale(), {"A": StepSeries.of([(0, 1), (7200, 0)]), "B": OFF}
+    with SingleStepSimulator(network, DAY, schedule) as strider:
         state, kwh = strider.first_state(), 0
         for from_s in range(0, 4 * 3600, 3600):
             settings = [moves.at(from_s) for moves in schedule.values()]
@@ -130,12 +140,12 @@ def test_strides_add_up_to_the_replay():
     assert kwh == pytest.approx(trace.power_kw.sum(axis=1) @ trace.hours, rel=1e-3)
 
 
-@pytest.mark.parametrize("clock", [None, Clock(datetime(2027, 5, 5, 13, 45, tzinfo=UTC), "Europe/Rome")])
+@pytest.mark.parametrize("clock", [None, PatternClock(datetime(2027, 5, 5, 13, 45, tzinfo=UTC), "Europe/Rome")])
 @pytest.mark.parametrize("pump", ["A Intake Works HEAD lift PATTERN day", "A Intake Works POWER 18"])
 def test_the_exported_file_costs_the_same_in_plain_epanet(tmp_path, clock, pump):
     network = dale(pumps=[pump, "B Intake Works HEAD lift"], tanks=["Top 70 2.5 0.5 9 20 0"], controls=LEVEL_CONTROLS)
     conditions = Conditions(86400, clock, 300, flow_factors={"A": 0.95} if "POWER" in pump else {})
-    prices = {name: Series.of([(0, 0.2), (7200, -0.05), (36000, 0.3)]) for name in network.pumps}
+    prices = {name: StepSeries.of([(0, 0.2), (7200, -0.05), (36000, 0.3)]) for name in network.pumps}
     (tmp_path / "out.inp").write_text(scheduled_inp(network, conditions, NIGHTS, prices))
     trace, (cost, _, levels) = replay(network, conditions, NIGHTS), run_file(tmp_path / "out.inp")
     assert cost == pytest.approx(trace.power_kw.sum(axis=1) * prices["A"].means(trace.times_s) @ trace.hours, rel=1e-3)

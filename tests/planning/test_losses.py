@@ -8,12 +8,12 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
-from controller.network.conditions import DAY_S, Clock, Conditions, Demand, file_prices
+from controller.network.conditions import DAY_S, Conditions, Demand, PatternClock, file_prices
 from controller.network.inp.reader import parse_network
-from controller.network.series import Series
-from controller.planning.evaluation.incumbent import Evaluator
-from controller.planning.evaluation.objective import Judge
-from controller.planning.plan import Effort
+from controller.network.series import StepSeries
+from controller.planning.evaluation.incumbent import IncumbentTracker
+from controller.planning.evaluation.objective import ScheduleEvaluator
+from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 from controller.planning.problem import Forced, LinkHistory, LinkLimits, Problem, SuctionLimit, TankLimits
 from controller.planning.search.best_case import BestCase
@@ -34,7 +34,7 @@ def share_m(tank, share):
 def at_site(network, hour=0, **shares):
     """As a site poses it. The last pump is a booster that draws on the first tank."""
     clock, source = (
-        Clock(datetime(2027, 1, 12, tzinfo=UTC) + timedelta(hours=hour), "UTC"),
+        PatternClock(datetime(2027, 1, 12, tzinfo=UTC) + timedelta(hours=hour), "UTC"),
         next(iter(network.tanks.values())),
     )
     link = LinkLimits(max_starts=6, start_cost=0.1, history=LinkHistory(on=False))
@@ -44,7 +44,7 @@ def at_site(network, hour=0, **shares):
         Conditions(DAY_S, clock, 300, {name: share_m(t, shares.get(name, 0.65)) for name, t in network.tanks.items()}),
         links=dict.fromkeys(network.pumps, link) | {[*network.pumps][-1]: booster},
         tanks={
-            name: TankLimits(Series.constant(share_m(tank, 0.25)), share_m(tank, 0.97), None, 0.1)
+            name: TankLimits(StepSeries.constant(share_m(tank, 0.25)), share_m(tank, 0.97), None, 0.1)
             for name, tank in network.tanks.items()
         },
         prices=file_prices(network, clock, DAY_S),
@@ -58,28 +58,28 @@ def forcing(problem, pumps, from_h, until_h, setting):
     return replace(problem, links={**problem.links, **{p: replace(problem.links[p], forced=forced) for p in pumps}})
 
 
-def with_a_tank_lost(dice):
+def with_a_tank_lost(rng):
     """A problem, and the tank that can still keep every limit."""
-    network = dice.choice([hilltown(), dale(**HILL)])
-    (low, high), (*mains, booster), hour = network.tanks, network.pumps, dice.randrange(24)
-    match dice.randrange(6):
+    network = rng.choice([hilltown(), dale(**HILL)])
+    (low, high), (*mains, booster), hour = network.tanks, network.pumps, rng.randrange(24)
+    match rng.randrange(6):
         case 0:
             return forcing(at_site(network, hour), [booster], 0, 24, 0), low
         case 1:
-            return forcing(at_site(network, hour), [booster], dice.randrange(4), dice.randrange(15, 22), 0), low
+            return forcing(at_site(network, hour), [booster], rng.randrange(4), rng.randrange(15, 22), 0), low
         case 2:
-            return forcing(at_site(network, hour), [booster], dice.randrange(4), dice.randrange(14, 25), 1), low
+            return forcing(at_site(network, hour), [booster], rng.randrange(4), rng.randrange(14, 25), 1), low
         case 3:
-            return forcing(at_site(network, hour), mains, 0, dice.randrange(8, 16), 1), high
+            return forcing(at_site(network, hour), mains, 0, rng.randrange(8, 16), 1), high
         case 4:
-            return at_site(network, hour, **{high: dice.uniform(0, 0.2)}), low
-    return at_site(network, hour, **{low: dice.uniform(0.1, 0.2)}), high
+            return at_site(network, hour, **{high: rng.uniform(0, 0.2)}), low
+    return at_site(network, hour, **{low: rng.uniform(0.1, 0.2)}), high
 
 
 @pytest.mark.parametrize("seed", range(16))
 def test_with_one_tank_lost_the_other_keeps_its_limits(seed):
     problem, healthy = with_a_tank_lost(random.Random(seed))
-    found = plan(problem, Effort(1 if seed % 2 else 0.3, thorough=False))
+    found = plan(problem, SolveOptions(1 if seed % 2 else 0.3, thorough=False))
     assert [each for each in found.violations if each.asset == healthy or each.limit in ("suction", "forced")] == []
 
 
@@ -102,10 +102,10 @@ def test_a_lost_tank_is_refilled_at_once_whatever_the_price(hour):
     assert "tank_full" not in {each.limit for each in found.violations}
 
 
-@pytest.mark.parametrize("effort", [Effort(0.3, thorough=False), SETTLED])
+@pytest.mark.parametrize("effort", [SolveOptions(0.3, thorough=False), SETTLED])
 def test_a_pump_that_cannot_keep_up_runs_on_while_its_tank_is_empty(effort):
     problem = replace(at_site(hilltown()), min_pressure_m={})
-    burst = Demand(("Orchard", "Chapel", "Farm", "Crest"), Series.constant(58))
+    burst = Demand(("Orchard", "Chapel", "Farm", "Crest"), StepSeries.constant(58))
     found = plan(replace(problem, conditions=replace(problem.conditions, demands=(burst,))), effort)
     assert {each.asset for each in found.violations} == {"Hill"}
     empty_s = next(each.time_s for each in found.violations if each.limit == "tank_empty")
@@ -114,9 +114,9 @@ def test_a_pump_that_cannot_keep_up_runs_on_while_its_tank_is_empty(effort):
 
 @pytest.mark.parametrize("network", [hilltown(), dale(**HILL)])
 def test_nothing_is_lost_where_only_the_schedule_is_bad(network):
-    evaluator = Evaluator(Judge(at_site(network)), np.inf, lambda _: None)
+    tracker = IncumbentTracker(ScheduleEvaluator(at_site(network)), np.inf, lambda _: None)
     for setting in (0, 1):
-        first = evaluator.evaluate(dict.fromkeys(network.pumps, Series.constant(setting)))
-        assert first.verdict.violations
-        assert not BestCase(evaluator.judge, evaluator.exact, first, np.inf).losses()
-    evaluator.close()
+        first = tracker.evaluate(dict.fromkeys(network.pumps, StepSeries.constant(setting)))
+        assert first.evaluation.violations
+        assert not BestCase(tracker.evaluator, tracker.exact, first, np.inf).unavoidable()
+    tracker.close()

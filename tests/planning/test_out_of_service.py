@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.network.series import Series
-from controller.planning.discretization import lay_out
+from controller.network.series import StepSeries
+from controller.planning.discretization import discretize
 from controller.planning.problem import TankLimits
 from controller.planning.serialization import problem_from_json, problem_to_json
-from controller.planning.terminal_levels import with_end_targets
+from controller.planning.terminal_levels import with_terminal_levels
 from tests.planning.test_planner import HOUR, kept, live, posed, running
 from tests.support.dale import dale
 
@@ -30,22 +30,24 @@ def test_a_pump_feeds_the_customers_of_an_isolated_tank(tank, pumps, from_s, unt
 @pytest.mark.parametrize("level_m", [0, 4])
 def test_the_limits_of_an_isolated_tank_are_lifted(level_m):
     problem = replace(live(), min_pressure_m={"Brow": 0})
-    problem = replace(problem, tanks={**problem.tanks, "Hill": TankLimits(Series.constant(1), 3.9, 3, turnover_m=1)})
+    problem = replace(
+        problem, tanks={**problem.tanks, "Hill": TankLimits(StepSeries.constant(1), 3.9, 3, turnover_m=1)}
+    )
     kept(isolating(problem, "Hill", 0, 48 * HOUR, levels_m={"Hill": level_m}))
 
 
 def test_the_other_tank_is_filled_before_a_booked_span():
     network = dale(more_tanks=["Twin 70 2.5 0.5 5 14 0"], more_pipes=["second Green Twin 400 250 120"])
     problem = posed(network)
-    problem = replace(problem, tanks=dict.fromkeys(network.tanks, TankLimits(Series.constant(2), 4.9, 2.5)))
+    problem = replace(problem, tanks=dict.fromkeys(network.tanks, TankLimits(StepSeries.constant(2), 4.9, 2.5)))
     found = kept(isolating(problem, "Twin", 8 * HOUR, 30 * HOUR))
     assert not running(found, "AB", np.arange(16 * HOUR, 19 * HOUR, 60)).any()
 
 
 def test_an_isolation_leaves_the_other_end_levels_alone():
-    usual = with_end_targets(lay_out(live()), 30).tanks
-    assert with_end_targets(lay_out(isolating(live(), "Hill", HOUR, 9 * HOUR)), 30).tanks == usual
-    late = with_end_targets(lay_out(isolating(live(), "Hill", HOUR, 30 * HOUR)), 30).tanks
+    usual = with_terminal_levels(discretize(live()), 30).tanks
+    assert with_terminal_levels(discretize(isolating(live(), "Hill", HOUR, 9 * HOUR)), 30).tanks == usual
+    late = with_terminal_levels(discretize(isolating(live(), "Hill", HOUR, 30 * HOUR)), 30).tanks
     assert (late["Top"], late["Hill"].end_m) == (usual["Top"], 0)
 
 

@@ -10,34 +10,34 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.network.inp.reader import read_network
-from controller.network.series import Series
-from controller.planning.discretization import lay_out
-from controller.planning.evaluation.incumbent import Evaluator
-from controller.planning.evaluation.objective import Judge
-from controller.planning.evaluation.switching_limits import link_violations, switching_violations
+from controller.network.series import StepSeries
+from controller.planning.discretization import discretize
+from controller.planning.evaluation.incumbent import IncumbentTracker
+from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.verify import verify
-from controller.planning.from_inp import Flags, file_problem, with_flags
+from controller.planning.from_inp import ProblemOptions, file_problem, with_options
 from controller.planning.problem import Forced, LinkHistory, LinkLimits
+from controller.planning.pump_assignment import assign_pumps
+from controller.planning.rounding import joined, repair_starts, schedule_of
 from controller.planning.search.initial import own_controls
-from controller.planning.search.perturbation import kicked
-from controller.planning.search.pump_assignment import share_out
-from controller.planning.search.rounding import joined, schedule_of, within_limits
-from controller.planning.slp.linear_model import LocalModel
-from controller.planning.slp.switch_variables import shifting
-from controller.planning.slp.trust_region import Polisher
-from controller.planning.surrogate.snapshots import Effects
+from controller.planning.search.perturbation import perturbed
+from controller.planning.slp.linear_model import LinearModel
+from controller.planning.slp.switch_variables import switch_variables
+from controller.planning.slp.trust_region import TrustRegionSlp
+from controller.planning.surrogate.snapshots import SnapshotSampler
+from controller.planning.switching_limits import link_violations, switching_violations
 from tests.support.dale import HILL, dale
 
 HOUR = 3600
-PROBLEM = file_problem(dale(**HILL), Flags(max_starts=2, cyclic=True, hydraulic_step_minutes=5))
-LAYOUT = lay_out(PROBLEM)
+PROBLEM = file_problem(dale(**HILL), ProblemOptions(max_starts=2, cyclic=True, hydraulic_step_minutes=5))
+LAYOUT = discretize(PROBLEM)
 runs = st.lists(st.integers(0, 1440), max_size=16, unique=True).map(
     lambda minutes: [(60 * start, 60 * end) for start, end in pairwise(sorted(minutes))][::2]
 )
 
 
 def hours(*points):
-    return Series.of((round(hour * HOUR), value) for hour, value in points)
+    return StepSeries.of((round(hour * HOUR), value) for hour, value in points)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_switching_limits(moves, limits, cyclic, broken):
 
 
 def test_the_verdict_names_the_tank_the_time_and_the_amount():
-    found = verify(PROBLEM, {**dict.fromkeys("BC", Series.constant(0)), "A": Series.constant(1)})
+    found = verify(PROBLEM, {**dict.fromkeys("BC", StepSeries.constant(0)), "A": StepSeries.constant(1)})
     hill = next(violation for violation in found.violations if violation.asset == "Hill")
     # 2 m of a 7 m tank is 76.97 m³, of which 4 L/s times the pattern takes 61.92 by 07:00, and then 24.48 an hour.
     assert (hill.limit, hill.time_s) == ("tank_empty", pytest.approx(7 * HOUR + 15.05 / 24.48 * HOUR, abs=2))
@@ -77,11 +77,11 @@ def test_the_verdict_names_the_tank_the_time_and_the_amount():
 
 @given(runs, runs, runs, st.integers(0, 99))
 def test_any_runs_are_brought_within_the_start_limits(first, second, booster, seed):
-    rungs = within_limits(LAYOUT, [[first, second], [booster]])
-    assert sum(end - start for start, end in rungs[1][0]) == sum(
+    stages = repair_starts(LAYOUT, [[first, second], [booster]])
+    assert sum(end - start for start, end in stages[1][0]) == sum(
         end - start for start, end in joined(booster, 86400, 1)
     )
-    for each in (rungs, kicked(LAYOUT, rungs, random.Random(seed))):
+    for each in (stages, perturbed(LAYOUT, stages, random.Random(seed))):
         assert not list(switching_violations(PROBLEM, schedule_of(LAYOUT, each)))
 
 
@@ -90,7 +90,7 @@ def test_sharing_out_keeps_the_count_and_evens_the_starts(counts):
     count = hours(*enumerate(counts))
     pooled = sum(max(after - before, 0) for before, after in pairwise([counts[-1], *counts]))
     problem = replace(PROBLEM, links=dict.fromkeys("ABC", LinkLimits(-(-pooled // 2))))
-    schedule = share_out(replace(LAYOUT, problem=problem), [count, Series.constant(0)])
+    schedule = assign_pumps(replace(LAYOUT, problem=problem), [count, StepSeries.constant(0)])
     assert (schedule["A"].sample(count.times_s) + schedule["B"].sample(count.times_s)).tolist() == list(count.values)
     assert not list(switching_violations(problem, schedule))
 
@@ -100,7 +100,7 @@ def test_sharing_out_keeps_the_count_and_evens_the_starts(counts):
     st.lists(st.integers(0, 150), min_size=2, unique=True),
 )
 def test_the_means_of_a_series_agree_with_sampling_each_second(points, edges):
-    series, edges = Series.of(sorted(dict(points).items())), sorted(edges)
+    series, edges = StepSeries.of(sorted(dict(points).items())), sorted(edges)
     assert series.means(edges) == pytest.approx(
         [np.mean([series.at(t) for t in range(*span)]) for span in pairwise(edges)]
     )
@@ -112,40 +112,47 @@ def test_the_local_model_predicts_what_a_small_move_costs_in_epanet():
         "B": hours((0, 0), (1.3, 1), (2.6, 0)),
         "C": hours((0, 0), (3.4, 1), (8.1, 0), (14.5, 1), (17.5, 0)),
     }
-    judge = Judge(with_flags(PROBLEM, Flags(never_full=True)))
-    evaluator, effects = Evaluator(judge, np.inf, lambda _: None), Effects(judge)
-    start = evaluator.evaluate(schedule)
-    moves = shifting(LAYOUT, LocalModel(effects, start, 0), 600, random.Random(0))
-    costs, _ = moves.carried([], np.zeros(0))
+    evaluator = ScheduleEvaluator(with_options(PROBLEM, ProblemOptions(never_full=True)))
+    tracker, sampler = IncumbentTracker(evaluator, np.inf, lambda _: None), SnapshotSampler(evaluator)
+    start = tracker.evaluate(schedule)
+    moves = switch_variables(LAYOUT, LinearModel(sampler, start, 0), 600, random.Random(0))
+    costs, _ = moves.linearized([], np.zeros(0))
     real = [
         2 * index + 1
         for index, switch in enumerate(moves.switches)
         if 0 < switch.time_s < 86400 and not switch.is_opening
     ]
     assert len(real) == 8
-    for lever in real:
-        moved = evaluator.evaluate(moves.applied(np.eye(len(costs))[lever] * 5 / 60))
-        assert moved.verdict.cost - start.verdict.cost == pytest.approx(costs[lever] * 5 / 60, rel=0.05, abs=0.005)
+    for variable in real:
+        moved = tracker.evaluate(moves.applied(np.eye(len(costs))[variable] * 5 / 60))
+        assert moved.evaluation.cost - start.evaluation.cost == pytest.approx(
+            costs[variable] * 5 / 60, rel=0.05, abs=0.005
+        )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_switch_at_which_epanet_halts_is_moved_until_it_gets_through(shared, seed):
-    flags = Flags(max_starts=3, hydraulic_step_minutes=5, schedule_links=("v1E",))
-    layout = lay_out(file_problem(read_network(shared / "data/networks/richmond_standard.inp"), flags))
-    judge = Judge(layout.problem)
-    with closing(Evaluator(judge, math.inf, lambda _: None)) as evaluator, closing(Effects(judge)) as effects:
-        halting = evaluator.evaluate(own_controls(layout, math.inf))
-        Polisher(layout, effects, evaluator, random.Random(seed)).mend(halting)
-    assert halting.halt_s is not None and evaluator.best.halt_s is None
+    flags = ProblemOptions(max_starts=3, hydraulic_step_minutes=5, schedule_links=("v1E",))
+    discretization = discretize(file_problem(read_network(shared / "data/networks/richmond_standard.inp"), flags))
+    evaluator = ScheduleEvaluator(discretization.problem)
+    with (
+        closing(IncumbentTracker(evaluator, math.inf, lambda _: None)) as tracker,
+        closing(SnapshotSampler(evaluator)) as sampler,
+    ):
+        halting = tracker.evaluate(own_controls(discretization, math.inf))
+        TrustRegionSlp(discretization, sampler, tracker, random.Random(seed)).repair(halting)
+    assert halting.halt_s is not None and tracker.best.halt_s is None
 
 
 def test_a_schedule_that_only_ends_low_is_preferred_to_a_lighter_penalty_that_empties_a_tank():
-    judge = Judge(PROBLEM)
-    judge.weights = replace(judge.weights, tank_empty=0 * judge.weights.tank_empty, tank_end=0 * judge.weights.tank_end)
-    with closing(Evaluator(judge, math.inf, lambda _: None)) as evaluator:
-        idle = evaluator.evaluate(dict.fromkeys("ABC", hours((0, 0))))
-        ends_low = evaluator.evaluate(dict.fromkeys("ABC", hours((0, 1), (17, 0))))
-        assert {found.limit for found in ends_low.verdict.violations} == {"tank_end"}
-        assert evaluator.best is idle and idle.fails_supply
-        evaluator.prefer_supply()
-    assert evaluator.best is ends_low
+    evaluator = ScheduleEvaluator(PROBLEM)
+    evaluator.weights = replace(
+        evaluator.weights, tank_empty=0 * evaluator.weights.tank_empty, tank_end=0 * evaluator.weights.tank_end
+    )
+    with closing(IncumbentTracker(evaluator, math.inf, lambda _: None)) as tracker:
+        idle = tracker.evaluate(dict.fromkeys("ABC", hours((0, 0))))
+        ends_low = tracker.evaluate(dict.fromkeys("ABC", hours((0, 1), (17, 0))))
+        assert {found.limit for found in ends_low.evaluation.violations} == {"tank_end"}
+        assert tracker.best is idle and idle.fails_supply
+        tracker.prefer_supply()
+    assert tracker.best is ends_low

@@ -7,31 +7,31 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from controller.network.conditions import Clock, file_prices
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
-from controller.planning.evaluation.objective import Judge
-from controller.planning.evaluation.switching_limits import hours_apart, start_times_s, switches
+from controller.network.conditions import PatternClock, file_prices
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.verify import verify
-from controller.planning.from_inp import Flags, file_problem
-from controller.planning.plan import Effort
+from controller.planning.from_inp import ProblemOptions, file_problem
+from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 from controller.planning.problem import Allowance, Forced, LinkHistory, LinkLimits, Meter, SourceLimits, TankLimits
 from controller.planning.serialization import plan_from_json, plan_to_json, problem_from_json, problem_to_json
+from controller.planning.switching_limits import hours_apart, start_times_s, switches
 from tests.support.dale import HILL, LEVEL_CONTROLS, dale
 
 # These end when the search has settled, long before the limit, so a slow machine finds the same plans.
-SETTLED = Effort(time_limit_s=60, thorough=False)
+SETTLED = SolveOptions(time_limit_s=60, thorough=False)
 HOUR = 3600
 
 
 def posed(network=None, **flags):
-    return file_problem(network or dale(), Flags(**{"never_full": True, "max_starts": 3, **flags}))
+    return file_problem(network or dale(), ProblemOptions(**{"never_full": True, "max_starts": 3, **flags}))
 
 
 def live(**limits):
     problem = posed(dale(**HILL), hydraulic_step_minutes=5)
-    clock = Clock(datetime(2027, 3, 3, 13, 22, tzinfo=UTC), "Europe/Rome")
+    clock = PatternClock(datetime(2027, 3, 3, 13, 22, tzinfo=UTC), "Europe/Rome")
     link = LinkLimits(**{"max_starts": 4, "history": LinkHistory(on=False), **limits})
     return replace(
         problem,
@@ -39,8 +39,8 @@ def live(**limits):
         prices=file_prices(problem.network, clock, 86400),
         links=dict.fromkeys(problem.links, link),
         tanks={
-            "Top": TankLimits(Series.constant(1.5), 4.9, None, 0.1),
-            "Hill": TankLimits(Series.constant(1), 3.9, None, 0.1),
+            "Top": TankLimits(StepSeries.constant(1.5), 4.9, None, 0.1),
+            "Hill": TankLimits(StepSeries.constant(1), 3.9, None, 0.1),
         },
         forbid_dead_head=True,
     )
@@ -58,14 +58,18 @@ def running(found, links, times_s):
 
 
 def cheapest_of_all(problem):
-    edges_s, judge = range(0, problem.horizon_s, problem.switch_grid_s), Judge(problem)
-    ways = [Series.of(zip(edges_s, on, strict=True)) for on in itertools.product((0, 1), repeat=len(edges_s))]
-    with Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m) as simulator:
+    edges_s, evaluator = range(0, problem.horizon_s, problem.switch_grid_s), ScheduleEvaluator(problem)
+    ways = [StepSeries.of(zip(edges_s, on, strict=True)) for on in itertools.product((0, 1), repeat=len(edges_s))]
+    with ExtendedPeriodSimulator(
+        problem.network, problem.conditions, problem.links, problem.min_pressure_m
+    ) as simulator:
         schedules = (
             dict(zip(problem.links, moves, strict=True)) for moves in itertools.product(ways, repeat=len(problem.links))
         )
-        verdicts = [judge.assess(each, simulator.replay(each, within_m=judge.physical_band_m)) for each in schedules]
-    return min(verdict.cost for verdict in verdicts if not verdict.violations)
+        verdicts = [
+            evaluator.assess(each, simulator.replay(each, within_m=evaluator.physical_band_m)) for each in schedules
+        ]
+    return min(evaluation.cost for evaluation in verdicts if not evaluation.violations)
 
 
 class Found(Exception):
@@ -74,11 +78,11 @@ class Found(Exception):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_optimum_of_exhaustive_search_is_found(seed):
-    dice = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     changes = {
         "patterns": [
-            f"day {' '.join(map(str, dice.uniform(0.5, 1.5, 6)))}",
-            f"rates {' '.join(map(str, dice.uniform(1, 5, 6)))}",
+            f"day {' '.join(map(str, rng.uniform(0.5, 1.5, 6)))}",
+            f"rates {' '.join(map(str, rng.uniform(1, 5, 6)))}",
         ],
         "times": ["Hydraulic Timestep 1:00", "Pattern Timestep 2:00"],
         "pumps": ["A Intake Works HEAD lift", f"B Intake Works HEAD {'small' if seed % 2 else 'lift'}"],
@@ -95,7 +99,7 @@ def test_the_optimum_of_exhaustive_search_is_found(seed):
             raise Found
 
     with pytest.raises(Found):
-        plan(problem, Effort(60), stop_at_the_optimum)
+        plan(problem, SolveOptions(60), stop_at_the_optimum)
     assert costs[-1] == pytest.approx(optimum, rel=1e-6)
 
 
@@ -255,9 +259,9 @@ def test_exclusive_pumps_never_run_together():
 
 
 def test_a_power_cap_holds_in_its_window():
-    cap = Series.of([(0, -1), (9 * HOUR, 40), (15 * HOUR, -1)])
+    cap = StepSeries.of([(0, -1), (9 * HOUR, 40), (15 * HOUR, -1)])
     trajectory = kept(replace(live(), meters={"all": Meter(("A", "B", "C"), cap_kw=cap)})).trajectory
-    drawn = Series(trajectory.times_s, tuple(np.sum(list(trajectory.power_kw.values()), axis=0)))
+    drawn = StepSeries(trajectory.times_s, tuple(np.sum(list(trajectory.power_kw.values()), axis=0)))
     assert 20 < drawn.sample(np.arange(9 * HOUR + 900, 15 * HOUR - 900, 60)).max() <= 40
 
 
@@ -321,14 +325,16 @@ def test_a_replan_leaves_the_next_hour_alone():
     assert sum(hours_apart(first.schedule[name], again.schedule[name], HOUR)[0] for name in problem.links) <= 0.1
 
 
-@pytest.mark.parametrize("previous", [None, dict.fromkeys("ABC", Series.constant(0))])
+@pytest.mark.parametrize("previous", [None, dict.fromkeys("ABC", StepSeries.constant(0))])
 def test_with_no_time_at_all_no_tank_empties(previous):
-    found = plan(replace(live(), previous=previous, previous_until_s=HOUR), Effort(time_limit_s=1e-3, thorough=False))
+    found = plan(
+        replace(live(), previous=previous, previous_until_s=HOUR), SolveOptions(time_limit_s=1e-3, thorough=False)
+    )
     assert not {violation.limit for violation in found.violations} & {"tank_empty", "hydraulics"}
 
 
 def test_problems_and_plans_survive_json():
-    problem = replace(live(forced=(Forced(0, 600, 1),)), meters={"all": Meter(("A",), 2, 1, Series.constant(90))})
+    problem = replace(live(forced=(Forced(0, 600, 1),)), meters={"all": Meter(("A",), 2, 1, StepSeries.constant(90))})
     found = plan(problem, SETTLED)
     assert problem_from_json(problem_to_json(problem), problem.network) == problem
     assert plan_from_json(plan_to_json(found)) == found

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from controller.formulations.scope import check_scope
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.planning.evaluation.verify import verify
-from controller.planning.plan import Effort
+from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 from controller.planning.problem import SuctionLimit
 from controller.planning.serialization import plan_from_json, plan_to_json
@@ -34,7 +34,7 @@ def lowest_while_running_m(found):
 @pytest.mark.parametrize("hour", [0, 7, 15])
 def test_the_booster_stops_in_time_though_its_own_tank_empties(hour, seconds):
     problem = mains_out(hour)
-    found = plan(problem, Effort(seconds, thorough=False))
+    found = plan(problem, SolveOptions(seconds, thorough=False))
     assert not {"suction", "forced"} & {each.limit for each in found.violations}
     assert lowest_while_running_m(found) > problem.links["Booster"].suction.level_m - 1e-3
 
@@ -54,7 +54,7 @@ def test_a_forced_run_is_obeyed_and_reported():
 
 def test_the_replay_says_when_a_pump_first_runs_dry():
     problem = mains_out()
-    found = verify(problem, {name: Series.constant(name == "Booster") for name in problem.links})
+    found = verify(problem, {name: StepSeries.constant(name == "Booster") for name in problem.links})
     dry = found.violations[0]
     level_m = np.interp(dry.time_s, found.trajectory.times_s, found.trajectory.levels_m["Town"])
     assert (dry.limit, dry.asset, level_m) == ("suction", "Booster", pytest.approx(0.585, abs=0.005))

@@ -9,8 +9,8 @@ import pytest
 
 from controller.network.conditions import DAY_S, Conditions, file_prices
 from controller.network.inp.reader import read_network
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.simulation.demo.files import NETWORK_FILE, write_town
 from controller.simulation.experiment import run_trial
 from controller.simulation.summary import summary
@@ -52,9 +52,11 @@ def test_it_saves_within_the_limits_that_it_was_given(day):
 def test_a_replay_of_the_csv_costs_the_same(day):
     (found, folder), network = day, read_network(NETWORK_FILE)
     rows = list(csv.DictReader((folder / "run.csv").read_text().splitlines()))
-    schedule = {pump: Series.of((60 * int(row["minute"]), float(row[pump])) for row in rows) for pump in network.pumps}
+    schedule = {
+        pump: StepSeries.of((60 * int(row["minute"]), float(row[pump])) for row in rows) for pump in network.pumps
+    }
     for moves, key in ((schedule, "cost"), ({}, "baseline_cost")):
-        with Simulator(network, Conditions(DAY_S), moves) as simulator:
+        with ExtendedPeriodSimulator(network, Conditions(DAY_S), moves) as simulator:
             trace = simulator.replay(moves)
         prices = file_prices(network, None, DAY_S)["P1"].sample(trace.times_s[:-1])
         assert found[key] == pytest.approx(trace.power_kw.sum(axis=1) * trace.hours @ prices, rel=1e-4)

@@ -5,9 +5,9 @@ import pytest
 
 from controller.network.conditions import DAY_S, Conditions
 from controller.network.inp.reader import parse_network
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
-from controller.network.toolkit.interactive import Stepper
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.interactive import InteractiveSimulator
 from tests.support.twin_peaks import TEXT
 
 HOUR_S = 3600
@@ -29,7 +29,7 @@ def town(controls="", sections=""):
 
 
 def stepper(network, days=1, links=()):
-    return Stepper(network, Conditions(days * DAY_S), [*network.pumps, *links], {})
+    return InteractiveSimulator(network, Conditions(days * DAY_S), [*network.pumps, *links], {})
 
 
 def run(steps, until_s, every_s=HOUR_S):
@@ -44,7 +44,7 @@ def energy_kwh(stretches):
 @pytest.mark.parametrize("every_s", [37, 900, DAY_S])
 def test_looking_at_the_run_does_not_disturb_it(every_s):
     network = town("LINK P1 OPEN IF NODE Low BELOW 2\nLINK P1 CLOSED IF NODE Low ABOVE 4\nLINK P2 CLOSED AT TIME 1.3")
-    with Simulator(network, Conditions(DAY_S), ()) as whole, stepper(network) as steps:
+    with ExtendedPeriodSimulator(network, Conditions(DAY_S), ()) as whole, stepper(network) as steps:
         trace, stretches = whole.replay({}), run(steps, DAY_S, every_s)
     assert energy_kwh(stretches) == pytest.approx(trace.power_kw.sum(axis=1) @ trace.hours, rel=1e-9)
     expected_m = np.interp([each.until_s for each in stretches], trace.times_s, trace.levels_m[:, 0])
@@ -54,11 +54,11 @@ def test_looking_at_the_run_does_not_disturb_it(every_s):
 def test_holding_links_is_the_same_as_replaying_their_schedule():
     network = town()
     schedule = {
-        "P1": Series.of([(0, 1), (4000, 0), (20_011, 0.9), (40_000, 0)]),
-        "P2": Series.constant(0),
-        "Booster": Series.of([(0, 0), (7777, 1), (20_011, 0)]),
+        "P1": StepSeries.of([(0, 1), (4000, 0), (20_011, 0.9), (40_000, 0)]),
+        "P2": StepSeries.constant(0),
+        "Booster": StepSeries.of([(0, 0), (7777, 1), (20_011, 0)]),
     }
-    with Simulator(network, Conditions(DAY_S // 2), schedule) as whole, stepper(network) as steps:
+    with ExtendedPeriodSimulator(network, Conditions(DAY_S // 2), schedule) as whole, stepper(network) as steps:
         trace, stretches = whole.replay(schedule), []
         for until_s in (4000, 7777, 20_011, 40_000, DAY_S // 2):
             for link, moves in schedule.items():

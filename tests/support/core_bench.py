@@ -8,9 +8,9 @@ from controller.control.core import Core
 from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed, Switches, TankOrder, WithdrawOrder
 from controller.mpc.problem_builder import pose, prices_for
 from controller.mpc.request import Outcome
-from controller.network.conditions import DAY_S, Clock, Conditions
-from controller.network.series import Series
-from controller.network.toolkit.steady_state import Probe
+from controller.network.conditions import DAY_S, Conditions, PatternClock
+from controller.network.series import StepSeries
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.planning.evaluation.verify import verify
 
 START = datetime(2027, 3, 1, tzinfo=UTC)
@@ -35,7 +35,7 @@ class Bench:
         self.distort, self.local = {}, {}  # by tank, a function of its level; by link, a tank and two levels
         self.last = None
         self._ids = count(1)
-        self._probe = Probe(site.network, Conditions(DAY_S, Clock(START, "UTC")), site.links)
+        self._probe = SteadyStateSolver(site.network, Conditions(DAY_S, PatternClock(START, "UTC")), site.links)
 
     def take(self, news):
         self.core.take(news, self.now)
@@ -104,7 +104,7 @@ class Bench:
         problem, schedule = self.problem(), {}
         for link in problem.links:
             own = moves.get(link, 0)
-            schedule[link] = Series.of((60 * m, s) for m, s in (own if isinstance(own, dict) else {0: own}).items())
+            schedule[link] = StepSeries.of((60 * m, s) for m, s in (own if isinstance(own, dict) else {0: own}).items())
         return Outcome(problem, verify(problem, schedule), self.request.start, "test", "patterns", None, None, ())
 
     def follow(self, **moves):

@@ -9,10 +9,10 @@ import numpy as np
 from controller.estimation.estimator import estimate
 from controller.estimation.interface import Request
 from controller.estimation.measurement_log import Recorder
-from controller.network.conditions import Clock, Conditions, Demand, file_demand_lps
+from controller.network.conditions import Conditions, Demand, PatternClock, file_demand_lps
 from controller.network.inp.reader import parse_network
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.network.topology import demand_zones, stations
 from tests.support.twin_peaks import TEXT
 
@@ -37,16 +37,16 @@ class Run:
     """
 
     def __init__(self, hours, network=TOWN, demand=lambda zone, hours, lps: lps, flow_factors=None):
-        self.network, clock, horizon_s = network, Clock(START, "UTC"), hours * 3600 + 900
+        self.network, clock, horizon_s = network, PatternClock(START, "UTC"), hours * 3600 + 900
         edges_s, self.demand_lps, zones = np.arange(0, horizon_s + 1, 900), {}, demand_zones(network)
         for zone, junctions in zones.items():
             flows_lps = demand(
                 zone, edges_s[:-1] / 3600, file_demand_lps(network, junctions, clock, horizon_s).means(edges_s)
             )
-            self.demand_lps[zone] = Series.of(zip(edges_s[:-1].tolist(), flows_lps.tolist(), strict=True))
+            self.demand_lps[zone] = StepSeries.of(zip(edges_s[:-1].tolist(), flows_lps.tolist(), strict=True))
         demands = tuple(Demand(zones[zone], series) for zone, series in self.demand_lps.items())
         conditions = Conditions(horizon_s, clock, 60, demands=demands, flow_factors=flow_factors or {})
-        with Simulator(network, conditions, ()) as simulator:
+        with ExtendedPeriodSimulator(network, conditions, ()) as simulator:
             self._trace = simulator.replay({})
         self.recorder, self.learnt, self.estimates, self._row, self._trusted_m = Recorder(), {}, [], 0, {}
         self.gauge, self.claimed = (lambda name, hours, flow_lps: flow_lps), (lambda pump, hours, on: on)
@@ -66,7 +66,13 @@ class Run:
                 now = at(time_s / 3600)
                 trusted_m = {t: r for t, r in self._trusted_m.items() if trusts and now - r[0] < timedelta(minutes=20)}
                 request = Request(
-                    self.network, Clock(now, "UTC"), 86400, self.recorder.log(now), self.learnt, trusted_m, **fields
+                    self.network,
+                    PatternClock(now, "UTC"),
+                    86400,
+                    self.recorder.log(now),
+                    self.learnt,
+                    trusted_m,
+                    **fields,
                 )
                 self.estimates.append(estimate(request))
                 self.learnt = json.loads(json.dumps(self.estimates[-1].learnt, allow_nan=False))

@@ -7,7 +7,7 @@ import numpy as np
 from playwright.sync_api import expect
 
 from controller.network.conditions import DAY_S
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.web.reports import simulation_report
 from controller.web.reports.comparison import Comparison, Run
 from tests.support.browser import PHONE, fits_the_screen, inked_share, visit
@@ -50,10 +50,10 @@ def test_a_studys_report_has_rows_with_and_without_a_schedule(browser, tmp_path)
 def comparison(days):
     times_s = np.arange(0, days * DAY_S + 1, 300)
     levels_m = dict.fromkeys(("Low", "High"), 2 + np.sin(times_s / 9000))
-    nightly = Series.of((hour * 3600, float(hour % 24 < 8)) for hour in range(24 * days))
+    nightly = StepSeries.of((hour * 3600, float(hour % 24 < 8)) for hour in range(24 * days))
     ours = Run(times_s, levels_m, 80 * times_s / DAY_S, {"P1": nightly}, 700 * days, ())
     baseline = replace(ours, cost_so_far=100 * times_s / DAY_S, violations=("tank High is full",))
-    return Comparison(peaks(currency="EUR"), START, ours, baseline, 0.2, {"P1": Series.constant(0.1)})
+    return Comparison(peaks(currency="EUR"), START, ours, baseline, 0.2, {"P1": StepSeries.constant(0.1)})
 
 
 def test_a_week_is_scaled_to_a_year_with_a_caveat(browser, tmp_path):

@@ -4,9 +4,9 @@ import pytest
 
 from controller.monitoring.monitor import Watcher
 from controller.monitoring.trend_buffer import Diary
-from controller.network.conditions import DAY_S, Clock, Conditions, Demand
-from controller.network.series import Series
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.conditions import DAY_S, Conditions, Demand, PatternClock
+from controller.network.series import StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.web.charts.data import total_demand
 from controller.web.charts.live import live_scene
 from controller.web.charts.reasons import plan_reasons
@@ -27,8 +27,8 @@ def test_the_shadow_costs_what_epanet_does_under_the_files_controls():
     host.follow(P1={0: 1, 420: 0, 900: 1, 1080: 0, 1320: 1}, Booster={0: 1, 240: 0, 720: 1, 960: 0})
     host.run(20 * HOUR, MINUTE)
     # The real pumps that start off are off in the shadow too.
-    conditions = Conditions(20 * 3600, Clock(START, "UTC"), 60, link_open={"P2": False})
-    with Simulator(network, conditions, ()) as simulator:
+    conditions = Conditions(20 * 3600, PatternClock(START, "UTC"), 60, link_open={"P2": False})
+    with ExtendedPeriodSimulator(network, conditions, ()) as simulator:
         trace = simulator.replay({})
     prices = host.bench.core.plan.plan.prices["P1"].sample(trace.times_s[:-1])
     costs = host.watcher.costs
@@ -90,6 +90,6 @@ def test_reasons_follow_the_price():
 
 
 def test_total_demand_counts_nested_forecasts_once():
-    ridge, both = Demand(("Ridge",), Series.constant(5)), Demand(("Town", "Ridge"), Series.constant(20))
+    ridge, both = Demand(("Ridge",), StepSeries.constant(5)), Demand(("Town", "Ridge"), StepSeries.constant(20))
     assert total_demand(NETWORK, Conditions(3600, demands=(ridge,))).at(0) == pytest.approx(5 + 12 * 0.5)
     assert total_demand(NETWORK, Conditions(3600, demands=(both, ridge))).at(0) == 20

@@ -13,9 +13,9 @@ from controller.cli.output import BREAKS_A_LIMIT
 from controller.cli.render.supply import print_supplies
 from controller.commissioning.model_checks import Review, review
 from controller.errors import InputError
-from controller.planning.notices import some
 from controller.site.loader import load_target
 from controller.site.model import Site
+from controller.text import some
 
 
 def command(

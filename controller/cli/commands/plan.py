@@ -19,9 +19,9 @@ from controller.mpc.planners import DEFAULT, NAMES, known_name, plan_with
 from controller.network.inp.reader import read_network
 from controller.network.inp.writer import scheduled_inp
 from controller.network.schedule import schedule_csv
-from controller.planning.from_inp import Flags, file_problem, with_flags
+from controller.planning.from_inp import ProblemOptions, file_problem, with_options
 from controller.planning.notices import cut_off_notices, problem_notices
-from controller.planning.plan import Effort, Plan
+from controller.planning.plan import Plan, SolveOptions
 from controller.planning.problem import Problem
 
 _MOST_PROCESSES = 4
@@ -84,7 +84,7 @@ def command(
     began = time.monotonic()
     if time_limit is not None and not 0 < time_limit < math.inf:
         raise InputError(f"--time-limit {time_limit:g}: give a number of seconds above 0.")
-    flags = Flags(
+    flags = ProblemOptions(
         hours=hours,
         max_starts=max_starts,
         cyclic=cyclic,
@@ -104,7 +104,7 @@ def command(
     problem, notices = task.problem, [*task.notices, *problem_notices(task.problem)]
     _tell(notices)
     limit_s = time_limit or task.time_limit_s
-    effort = Effort(max(limit_s - (time.monotonic() - began), limit_s / 2), processes or _cores(), seed=seed)
+    effort = SolveOptions(max(limit_s - (time.monotonic() - began), limit_s / 2), processes or _cores(), seed=seed)
     with showing_progress(limit_s) as progress:
         plan = plan_with(task.formulation, problem, effort, progress, solver or task.solver)
     _tell(cut_off := cut_off_notices(problem, plan.schedule))
@@ -143,14 +143,14 @@ def _pressure_floor(text: str) -> tuple[str, float]:
     raise InputError(f"--min-pressure {text}: write a node and its floor in metres, such as J12=25.")
 
 
-def _file_task(target: Path, flags: Flags, start: str | None) -> _Task:
+def _file_task(target: Path, flags: ProblemOptions, start: str | None) -> _Task:
     if start:
         raise InputError(f"--start needs a site file, as {target} has its own clock. `pumphouse init` writes one.")
     network = read_network(target)
     return _Task(file_problem(network, flags), network.notices, min(max(len(network.junctions) / 20, 30), 240))
 
 
-def _site_task(target: Path, flags: Flags, start: str | None) -> _Task:
+def _site_task(target: Path, flags: ProblemOptions, start: str | None) -> _Task:
     from controller.mpc.problem_builder import offline_problem
     from controller.site.loader import load_site
 
@@ -164,7 +164,7 @@ def _site_task(target: Path, flags: Flags, start: str | None) -> _Task:
     problem, notices = offline_problem(site, moment if moment.tzinfo else moment.replace(tzinfo=site.zone), flags.hours)
     control, notices = site.settings.control, (*site.notices, *site.network.notices, *notices)
     return _Task(
-        with_flags(problem, flags), notices, control.time_limit.total_seconds(), control.formulation, control.solver
+        with_options(problem, flags), notices, control.time_limit.total_seconds(), control.formulation, control.solver
     )
 
 

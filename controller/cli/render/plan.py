@@ -14,10 +14,10 @@ from rich.progress import Progress as Display
 from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from controller.network.conditions import DAY_S
-from controller.network.series import Floats, Series
-from controller.planning.evaluation.switching_limits import start_times_s
+from controller.network.series import Floats, StepSeries
 from controller.planning.plan import Plan, Progress
 from controller.planning.problem import Problem
+from controller.planning.switching_limits import start_times_s
 
 _COLUMNS = 48
 _HEIGHTS, _PLAIN_HEIGHTS = "▁▂▃▄▅▆▇█", "_.-~=+*#"
@@ -76,8 +76,8 @@ def _clock(problem: Problem, time_s: int) -> str:
     return f"{second // 3600:02}:{second // 60 % 60:02}{f'+{day}' if day else ''}"
 
 
-def _runs(problem: Problem, moves: Series) -> Iterator[str]:
-    flags = Series.of((time_s, setting > 0) for time_s, setting in moves.points())
+def _runs(problem: Problem, moves: StepSeries) -> Iterator[str]:
+    flags = StepSeries.of((time_s, setting > 0) for time_s, setting in moves.points())
     for from_s, until_s in pairwise([*flags.times_s, problem.horizon_s]):
         if flags.at(from_s):
             speeds = [speed for time_s, speed in moves.points() if from_s <= time_s < until_s]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from controller.control.cross_checks import CrossChecks
 from controller.control.dispatch.guard import Guard, rivals
-from controller.control.dispatch.level_rules import level_triggers, triggered, within_limits
+from controller.control.dispatch.level_rules import level_triggers, triggered
 from controller.control.dispatch.retries import retry
 from controller.control.dispatch.staggering import Staggering
 from controller.control.measurements.link_tracking import Wish
@@ -155,7 +155,7 @@ class Dispatcher:
                 continue
             name, tank = trigger.tank, state.site.network.tanks[trigger.tank]
             reserve_m = max(state.lowest_m(name, now_s), state.lowest_m(name, now_s + _LOOK_AHEAD_S))
-            triggers.append(within_limits(trigger, tank.range_m, reserve_m, state.layout.top_m[name] or tank.max_m))
+            triggers.append(trigger.within(tank.range_m, reserve_m, state.layout.top_m[name] or tank.max_m))
         if not triggers:
             return None
         levels_m = {trigger.tank: state.sensors[trigger.tank].steady_m for trigger in triggers}

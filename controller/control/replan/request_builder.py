@@ -7,7 +7,7 @@ from controller.control.measurements.link_tracking import LinkTracker
 from controller.control.state import State
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.planning.problem import Forced, LinkHistory
 from controller.timing import utc, whole_minute_s
 
@@ -65,7 +65,7 @@ def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | N
     for link, moves in plan.plan.schedule.items():
         last_day = moves.shifted(end_s - DAY_S).points() if end_s >= DAY_S else []
         again = [(end_s + time_s, setting) for time_s, setting in last_day if time_s < elapsed_s]
-        rest[link] = Series.of([*moves.points(), *again]).shifted(elapsed_s)
+        rest[link] = StepSeries.of([*moves.points(), *again]).shifted(elapsed_s)
     return rest, end_s - elapsed_s
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.estimation.interface import GivenForecast
-from controller.network.conditions import DAY_S, Clock, drawn_lps, pattern_grid_s, pattern_periods
+from controller.network.conditions import DAY_S, PatternClock, drawn_lps, pattern_grid_s, pattern_periods
 from controller.network.series import Floats
 from controller.site.influence import Rating
 from controller.site.model import Site
@@ -33,7 +33,7 @@ def forecast_fault(site: Site, forecasts: Mapping[str, GivenForecast], learnt_fa
     @cache
     def grid(start: datetime, span_s: int) -> tuple[NDArray[np.int64], Floats]:
         """The file's pattern periods over that span, and the seconds for which each holds."""
-        clock = Clock(start.replace(second=0, microsecond=0), site.settings.timezone)
+        clock = PatternClock(start.replace(second=0, microsecond=0), site.settings.timezone)
         grid_s = pattern_grid_s(network, clock, span_s)
         return pattern_periods(network, clock, grid_s[:-1]), np.diff(np.clip(grid_s.astype(float), 0, span_s))
 

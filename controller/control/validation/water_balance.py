@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.control.snapshot_model import Flows, Twin
-from controller.network.conditions import DAY_S, Clock, drawn_lps
+from controller.network.conditions import DAY_S, PatternClock, drawn_lps
 from controller.network.model import Tank
 from controller.network.toolkit.session import FULLY_OPEN
 from controller.network.topology import districts
@@ -102,7 +102,7 @@ class WaterBalance:
         self._demands_lps: dict[tuple[tuple[str, ...], int], float] = {}
         self._slopes: dict[tuple[object, ...], tuple[float, float]] = {}
         self._unreported: dict[tuple[object, ...], dict[str, float]] = {}
-        self._middle_m = {name: tank.min_m + tank.range_m / 2 for name, tank in site.network.tanks.items()}
+        self._middle_m = {name: tank.middle_m for name, tank in site.network.tanks.items()}
         self._time_s, self._levels_m = 0.0, dict[str, float]()
         self._flows: dict[tuple[float, ...], Flows] = {}
 
@@ -120,7 +120,7 @@ class WaterBalance:
     def file_lps(self, junctions: tuple[str, ...], time_s: float) -> float:
         """What the network file has these junctions draw at that time."""
         network = self._site.network
-        file_s = Clock(utc(time_s), self._site.settings.timezone).file_time_s(network, 0)
+        file_s = PatternClock(utc(time_s), self._site.settings.timezone).file_time_s(network, 0)
         period = (file_s + network.times.pattern_start_s) // network.times.pattern_step_s
         if (key := (junctions, period)) not in self._demands_lps:
             if len(self._demands_lps) > _MOST_CACHED:
@@ -267,7 +267,7 @@ class WaterBalance:
 
 def _districts(site: Site) -> list[_District]:
     network, part, found = site.network, districts(site.network), []
-    ruled = [network.links[link] for link in sorted(site.locally_controlled - site.links.keys())]
+    controlled = [network.links[link] for link in sorted(site.locally_controlled - site.links.keys())]
     for name in dict.fromkeys(part[tank] for tank in network.tanks):
         customers = tuple(junction for junction in network.customers if part[junction] == name)
         meters, free = [], set(customers)
@@ -286,7 +286,7 @@ def _districts(site: Site) -> list[_District]:
                 pumps_in=pumps_in,
                 pumps_out=tuple(pump for pump, (start, end) in sides.items() if start == name != end),
                 neighbours=tuple(pump for pump, both in sides.items() if touched.intersection(both)),
-                unreported=tuple(k.id for k in ruled if name in (part[k.start], part[k.end])),
+                unreported=tuple(k.id for k in controlled if name in (part[k.start], part[k.end])),
                 is_coupled=sum(part[node] == name for node in (*network.tanks, *network.reservoirs)) > 1,
             )
         )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from controller.estimation.interface import GivenForecast
 from controller.estimation.zones import Layout
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _sampled(forecast: GivenForecast, edges_s: Floats) -> Floats:
     start_s, count = int(forecast.start.timestamp()), len(forecast.flow_lps)
     if not count:
         return np.full(len(edges_s) - 1, np.nan)
-    series = Series(tuple(range(start_s, start_s + count * forecast.step_s, forecast.step_s)), forecast.flow_lps)
+    series = StepSeries(tuple(range(start_s, start_s + count * forecast.step_s, forecast.step_s)), forecast.flow_lps)
     middles_s = (edges_s[:-1] + edges_s[1:]) / 2
     return np.where(
         (middles_s >= start_s) & (middles_s < start_s + count * forecast.step_s), series.means(edges_s), np.nan

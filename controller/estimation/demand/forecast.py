@@ -16,7 +16,7 @@ from controller.estimation.memory import Hourly, Memory, ZoneMemory
 from controller.estimation.mhe.moving_horizon import State
 from controller.estimation.zones import HOUR_S, Layout, swing_lps
 from controller.network.conditions import Demand
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 
 _HISTORY_HOURS = 8 * 7 * 24
 _SHOWN_HOURS = 24
@@ -109,7 +109,7 @@ def _own_outlooks(layout: Layout, grid: Grid, memory: Memory, state: State, requ
 def _demands(grid: Grid, parts: Parts, own: Sequence[Outlook]) -> tuple[Demand, ...]:
     times_s = np.maximum(grid.edges_s[:-1] - grid.now_s, 0).astype(int).tolist()
     return tuple(
-        Demand(junctions, Series.of(zip(times_s, flow_lps.round(5).tolist(), strict=True)))
+        Demand(junctions, StepSeries.of(zip(times_s, flow_lps.round(5).tolist(), strict=True)))
         for junctions, zone, flow_lps, is_given in zip(
             parts.junctions, parts.zones, parts.flow_lps, parts.is_given, strict=True
         )

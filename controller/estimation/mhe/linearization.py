@@ -12,8 +12,8 @@ from controller.estimation.measurement_log import Log, Points
 from controller.estimation.mhe.prefilter import Readings, fill_m, level_m
 from controller.estimation.zones import Layout
 from controller.network.conditions import Conditions, Demand, pattern_grid_s
-from controller.network.series import Floats, Series
-from controller.network.toolkit.sensitivity import Instant, SensitivityProbe
+from controller.network.series import Floats, StepSeries
+from controller.network.toolkit.sensitivity import SensitivityPoint, SensitivitySolver
 from controller.network.toolkit.session import FULLY_OPEN
 
 SLOT_S = 900
@@ -59,7 +59,7 @@ class Window:
 @dataclass(frozen=True)
 class _Span:
     seconds: float
-    instant: Instant
+    instant: SensitivityPoint
     flows_lps: Floats
     doubts_lps: list[Floats]  # ways in which the tanks' inflows may have differed
     unread: tuple[bool, ...]  # by tank: its level is the model's, with no reading near
@@ -75,7 +75,7 @@ def linearise(layout: Layout, log: Log, readings: Sequence[Readings], edges_s: F
         [edges_s, changes_s, start_s + pattern_grid_s(network, conditions.clock, conditions.horizon_s)]
     )
     span_edges_s = np.unique(np.clip(knots_s.round(), start_s, edges_s[-1]))
-    with SensitivityProbe(network, conditions, links) as probe:
+    with SensitivitySolver(network, conditions, links) as probe:
         replay = _Replay(probe, readings, guess)
         spans = [
             replay.span(from_s - start_s, until_s - from_s, [_setting(log.settings, link, from_s) for link in links])
@@ -112,7 +112,9 @@ def _conditions(layout: Layout, edges_s: Floats, file_lps: Floats, guess: Guess)
         horizon_s=since_s[-1],
         clock=layout.clock(edges_s[0]),
         levels_m={tank.id: level_m(tank, fill) for tank, fill in tanks},
-        demands=tuple(Demand(junctions, Series(tuple(since_s[:-1]), tuple(lps.tolist()))) for junctions, lps in zones),
+        demands=tuple(
+            Demand(junctions, StepSeries(tuple(since_s[:-1]), tuple(lps.tolist()))) for junctions, lps in zones
+        ),
         flow_factors={pump: factor for pumps, factor in stations for pump in pumps},
     )
 
@@ -126,11 +128,11 @@ def _setting(settings: Mapping[str, Points], link: str, time_s: float) -> float:
 class _Replay:
     """Steps through the spans in order, at the levels that were read, and at the model's own where none was."""
 
-    def __init__(self, probe: SensitivityProbe, readings: Sequence[Readings], guess: Guess) -> None:
+    def __init__(self, probe: SensitivitySolver, readings: Sequence[Readings], guess: Guess) -> None:
         assert probe.conditions.clock
         self._probe, self._readings, self._start_s = probe, readings, probe.conditions.clock.start.timestamp()
         self._tanks = list(probe.network.tanks.values())
-        self._ruled = tuple(probe.ruled_states())
+        self._controlled = tuple(probe.controlled_states())
         self._fills_m, self._margins_m = guess.fills_m.copy(), guess.noise_m
         self._limits_m = np.array([fill_m(tank, np.array([tank.min_m, tank.max_m])) for tank in self._tanks]).reshape(
             -1, 2
@@ -144,7 +146,9 @@ class _Replay:
             min(max(level_m(tank, fill), tank.min_m + _CLEARANCE_M), tank.max_m - _CLEARANCE_M)
             for tank, fill in zip(self._tanks, fills_m.tolist(), strict=True)
         )
-        instant = Instant(from_s, tuple(levels_m), tuple(0.0 if isnan(s) else s for s in settings), self._ruled)
+        instant = SensitivityPoint(
+            from_s, tuple(levels_m), tuple(0.0 if isnan(s) else s for s in settings), self._controlled
+        )
         flows_lps, *others_lps = self._probe.flows([instant, *self._alternatives(instant, settings)])
         count, m_per_lps = len(self._tanks), seconds * 1e-3 / self._areas_m2
         doubts_lps = [np.nan_to_num(other - flows_lps)[:count] for other in others_lps]
@@ -157,19 +161,28 @@ class _Replay:
         self._fills_m = np.clip(starts_m + flows_lps[:count] * m_per_lps, *self._limits_m.T)
         return _Span(seconds, instant, flows_lps, doubts_lps, tuple(unread.tolist()))
 
-    def _alternatives(self, instant: Instant, settings: list[float]) -> list[Instant]:
+    def _alternatives(self, instant: SensitivityPoint, settings: list[float]) -> list[SensitivityPoint]:
         """The same instant with each link whose state nobody reported the other way."""
         others = [
             replace(instant, settings=_with(instant.settings, k, 1.0)) for k, s in enumerate(settings) if isnan(s)
         ]
-        for index, link in enumerate(self._probe.ruled):
+        for index, link in enumerate(self._probe.controlled):
             valve = self._probe.network.valves.get(link)
             opened = (valve.setting or FULLY_OPEN) if valve else 1.0
-            others.append(replace(instant, ruled=_with(instant.ruled, index, 0.0 if instant.ruled[index] else opened)))
+            others.append(
+                replace(
+                    instant, controlled=_with(instant.controlled, index, 0.0 if instant.controlled[index] else opened)
+                )
+            )
         return others
 
     def _within_limits(
-        self, instant: Instant, flows_lps: Floats, starts_m: Floats, m_per_lps: Floats, doubts_lps: list[Floats]
+        self,
+        instant: SensitivityPoint,
+        flows_lps: Floats,
+        starts_m: Floats,
+        m_per_lps: Floats,
+        doubts_lps: list[Floats],
     ) -> Floats:
         """EPANET shuts a tank off at its top or bottom for a part of the span, and nobody can tell quite how long."""
         count, open_lps = len(self._tanks), flows_lps
@@ -199,7 +212,7 @@ def _with(values: tuple[float, ...], index: int, value: float) -> tuple[float, .
     return (*values[:index], value, *values[index + 1 :])
 
 
-def _slopes(layout: Layout, probe: SensitivityProbe, spans: Sequence[_Span]) -> tuple[Floats, Floats, Floats]:
+def _slopes(layout: Layout, probe: SensitivitySolver, spans: Sequence[_Span]) -> tuple[Floats, Floats, Floats]:
     """Each span's flows by zone demand, station flow factor and tank level. Spans with the same settings share them."""
     latest = {span.instant.settings: span.instant for span in spans}
     instants, rows = list(latest.values()), [list(latest).index(span.instant.settings) for span in spans]
@@ -214,7 +227,7 @@ def _slopes(layout: Layout, probe: SensitivityProbe, spans: Sequence[_Span]) -> 
         if running := [row for row, at in enumerate(instants) if any(at.settings[column] for column in columns)]:
             by_factor[running, :, index] = probe.by_flow_factor([instants[k] for k in running], base[running], pumps)
     for index, tank in enumerate(layout.network.tanks.values()):
-        step_m = _LEVEL_STEP_M * (1 if instants[-1].levels_m[index] < tank.min_m + tank.range_m / 2 else -1)
+        step_m = _LEVEL_STEP_M * (1 if instants[-1].levels_m[index] < tank.middle_m else -1)
         moved = [replace(at, levels_m=_with(at.levels_m, index, at.levels_m[index] + step_m)) for at in instants]
         by_level[:, :, index] = (probe.flows(moved) - base) / step_m
     return np.nan_to_num(by_demand[rows]), np.nan_to_num(by_factor[rows]), np.nan_to_num(by_level[rows])

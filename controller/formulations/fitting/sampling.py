@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from controller.errors import InputError
 from controller.formulations.fitting.stations import Pumps
 from controller.network.conditions import pattern_grid_s
-from controller.network.series import Floats, Series
-from controller.network.toolkit.full_state import State, Survey
+from controller.network.series import Floats, StepSeries
+from controller.network.toolkit.full_state import FullStateSolver, HydraulicState
 from controller.planning.problem import Problem
 
 _MOST_PUMPS_ENUMERATED = 6
@@ -29,8 +29,8 @@ class Samples:
     head_m: Mapping[str, Floats]
     power_kw: Mapping[str, Floats]
     is_on: Mapping[str, NDArray[np.bool_]]
-    demand_lps: Mapping[str, Series]
-    reservoir_head_m: Mapping[str, Series]
+    demand_lps: Mapping[str, StepSeries]
+    reservoir_head_m: Mapping[str, StepSeries]
 
 
 def sample(problem: Problem, stations: list[list[Pumps]]) -> Samples:
@@ -39,12 +39,12 @@ def sample(problem: Problem, stations: list[list[Pumps]]) -> Samples:
     grid_s = pattern_grid_s(network, problem.conditions.clock, problem.horizon_s)
     times_s = [max(int(time_s), 0) for time_s in grid_s if time_s < problem.horizon_s]
     cases = list(product(_levels(problem), _settings(problem, stations)))
-    with Survey(network, problem.conditions, problem.links) as survey:
+    with FullStateSolver(network, problem.conditions, problem.links) as survey:
         timed = [survey.state(time_s, *cases[0]) for time_s in times_s]
         order = np.argsort([state.demand_lps.sum() for state in timed], kind="stable")
         key_times_s = {times_s[order[rank]] for rank in (0, len(order) // 2, -1)}
         turns = cycle(np.random.default_rng(0).permutation(len(cases)))
-        points: list[tuple[list[float], State]] = []
+        points: list[tuple[list[float], HydraulicState]] = []
         for time_s in times_s:
             chosen = cases if time_s in key_times_s else [cases[next(turns)] for _ in range(_CASES_AT_OTHER_TIMES)]
             points += [(settings, survey.state(time_s, levels, settings)) for levels, settings in chosen]
@@ -76,8 +76,8 @@ def _columns(names: list[str], rows: list[Floats]) -> dict[str, Floats]:
     return dict(zip(names, np.array(rows).T, strict=True))
 
 
-def _series(names: list[str], times_s: list[int], rows: list[Floats]) -> dict[str, Series]:
-    return {name: Series.of(zip(times_s, values, strict=True)) for name, values in _columns(names, rows).items()}
+def _series(names: list[str], times_s: list[int], rows: list[Floats]) -> dict[str, StepSeries]:
+    return {name: StepSeries.of(zip(times_s, values, strict=True)) for name, values in _columns(names, rows).items()}
 
 
 def _corners(count: int, most_enumerated: int) -> list[tuple[int, ...]]:

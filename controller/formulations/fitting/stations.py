@@ -3,7 +3,7 @@
 from itertools import product
 from math import prod
 
-from controller.planning.discretization import lay_out
+from controller.planning.discretization import discretize
 from controller.planning.problem import LinkLimits, Problem
 
 Pumps = tuple[str, ...]
@@ -15,7 +15,7 @@ def twins(problem: Problem) -> list[Pumps]:
     groups = [(name,) for name in problem.network.pumps if name not in problem.links]
     history = {name: limits.history for name, limits in problem.links.items()}
     running = {name for name, past in history.items() if past and past.on}
-    ordered = [tuple(sorted(unit, key=lambda name: name not in running)) for unit in lay_out(problem).units]
+    ordered = [tuple(sorted(unit, key=lambda name: name not in running)) for unit in discretize(problem).banks]
     return [*ordered, *groups]
 
 

@@ -10,7 +10,7 @@ from controller.formulations.fitting.sampling import stays_on
 from controller.formulations.model.balance import inflow_lps
 from controller.formulations.model.pumps import power_kw
 from controller.network.conditions import DAY_S
-from controller.planning.evaluation.switching_limits import forced_setting
+from controller.planning.switching_limits import forced_setting
 
 
 def declare(model: Any, system: System) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from controller.network.conditions import pattern_factors, pattern_grid_s, pattern_periods
-from controller.network.inp.decoding import sectioned_lines
+from controller.network.decoding import sectioned_lines
 from controller.network.inp.reader import parse_network
 from controller.network.model import Network
-from controller.network.series import Series
+from controller.network.series import StepSeries
 
 
 def on_steps(network: Network, horizon_s: int, step_s: int) -> Network:
@@ -17,7 +17,7 @@ def on_steps(network: Network, horizon_s: int, step_s: int) -> Network:
     periods, edges_s = pattern_periods(network, None, grid_s), np.arange(0, horizon_s + 1, step_s)
     lines = ["[PATTERNS]"]
     for name in network.patterns:
-        factors = Series.of(zip(grid_s.tolist(), pattern_factors(network, name, periods).tolist(), strict=True))
+        factors = StepSeries.of(zip(grid_s.tolist(), pattern_factors(network, name, periods).tolist(), strict=True))
         lines += [f"{name} {mean:.12g}" for mean in factors.means(edges_s)]
     lines += ["[TIMES]", f"Duration {_clock(horizon_s)}", f"Start ClockTime {_clock(network.times.start_clock_s)}"]
     lines += [f"{kind} Timestep {_clock(step_s)}" for kind in ("Hydraulic", "Pattern", "Report")]

@@ -20,11 +20,11 @@ from controller.mpc.planners import DEFAULT, plan_with
 from controller.network.conditions import DAY_S
 from controller.network.model import Network
 from controller.network.series import Floats
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.planning.evaluation.penalties import objective_prices
 from controller.planning.evaluation.verify import verify
-from controller.planning.from_inp import Flags, file_problem
-from controller.planning.plan import Effort, Plan
+from controller.planning.from_inp import ProblemOptions, file_problem
+from controller.planning.plan import Plan, SolveOptions
 from controller.planning.problem import LinkLimits, Problem, TankLimits
 
 MOST_STEPS = 288
@@ -71,7 +71,7 @@ def study(network: Network, names: Sequence[str], steps: Sequence[int], settings
 def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> Problem:
     """A day in equal steps, for the model and for EPANET alike. A file with no prices is given 1 per kWh."""
     minutes = DAY_S // 60 // steps
-    flags = Flags(step_minutes=minutes, switch_grid_minutes=minutes)
+    flags = ProblemOptions(step_minutes=minutes, switch_grid_minutes=minutes)
     problem = file_problem(on_steps(network, DAY_S, minutes * 60), flags)
     tanks = {
         name: replace(limits, end_tolerance_m=max(end_tolerance_m3 / network.tanks[name].area_m2, _REPLAY_TOLERANCE_M))
@@ -109,7 +109,7 @@ def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, 
 
 def _default_row(problem: Problem, settings: Settings) -> Row:
     """It starts from the file's levels, pays nothing to switch, and has no pipe flows to compare."""
-    plan = plan_with(DEFAULT, problem, Effort(settings.time_limit_s))
+    plan = plan_with(DEFAULT, problem, SolveOptions(settings.time_limit_s))
     row = Row(DEFAULT, DAY_S // problem.step_s, True, plan.seconds, "searched", "highs", gap=plan.gap)
     return _with_replay(replace(row, objective=plan.model_cost, bound=plan.model_bound), plan.model_cost, plan)
 
@@ -132,8 +132,8 @@ def _from_model_start(problem: Problem, solution: Solution) -> Problem:
 
 
 def usual_switch_cost(problem: Problem) -> float:
-    middle_m = [tank.min_m + tank.range_m / 2 for tank in problem.network.tanks.values()]
-    with Probe(problem.network, problem.conditions, problem.links) as probe:
+    middle_m = [tank.middle_m for tank in problem.network.tanks.values()]
+    with SteadyStateSolver(problem.network, problem.conditions, problem.links) as probe:
         power_kw = probe.snapshot(0, middle_m, [1.0] * len(problem.links)).power_kw
     prices = [problem.prices[pump].means([0, DAY_S])[0] for pump in problem.network.pumps]
     return SWITCH_HOURS * float(np.mean(np.abs(power_kw * prices)))

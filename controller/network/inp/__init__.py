@@ -1,1 +1,1 @@
-"""TODO"""
+"""EPANET input files. Start with `reader.py`."""

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from epanet_plus import EpanetConstants as Code
 
 from controller.errors import InputError
-from controller.network.inp import decoding
+from controller.network import decoding
 from controller.network.model import Control, Curve, Junction, Network, Pipe, Pump, Reservoir, Rule, Tank, Times, Valve
 from controller.network.toolkit.project import open_text, release, rule_links
 
@@ -20,7 +20,7 @@ _LEVEL_DIGITS = 9  # EPANET keeps heads in feet, which leaves noise in the last 
 
 
 def read_network(path: str | Path) -> Network:
-    """Raises `InputError`, with the line and the cause, for a file that EPANET rejects."""
+    """The network in an `.inp` file. Raises `InputError`, with the line and the cause, if EPANET rejects it."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(decoding.MAX_FILE_BYTES + 1)
@@ -37,7 +37,7 @@ def parse_network(text: str, name: str) -> Network:
 
 
 def _parse(text: str, path: str, notices: list[str]) -> Network:
-    text, mended = decoding.mend(text, path)
+    text, corrections = decoding.sanitize(text, path)
     api, units = open_text(text, path)
     try:
         nodes = {index: api.getnodetype(index) for index in _indices(api, Code.EN_NODECOUNT)}
@@ -62,7 +62,7 @@ def _parse(text: str, path: str, notices: list[str]) -> Network:
             controls=tuple(_control(api, index) for index in _indices(api, Code.EN_CONTROLCOUNT)),
             rules=tuple(_rule(api, index) for index in _indices(api, Code.EN_RULECOUNT)),
             coordinates={api.getnodeid(n): place for n in nodes if (place := _place(api, n))},
-            notices=(*notices, *mended),
+            notices=(*notices, *corrections),
         )
     finally:
         release(api)

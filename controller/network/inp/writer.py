@@ -1,4 +1,4 @@
-"""A network with a schedule as its controls, to open in EPANET."""
+"""Writes a network with a schedule as its controls, to open in EPANET."""
 
 import re
 import tempfile
@@ -9,28 +9,33 @@ import numpy as np
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import Conditions, file_prices, pattern_grid_s
-from controller.network.inp.decoding import sectioned_lines
+from controller.network.decoding import sectioned_lines
 from controller.network.model import Network
 from controller.network.schedule import Schedule, change_times_s
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.network.toolkit.project import KW_PER_HP
-from controller.network.toolkit.session import Rig
+from controller.network.toolkit.session import HydraulicSession
 
 
-def scheduled_inp(network: Network, conditions: Conditions, schedule: Schedule, prices: Mapping[str, Series]) -> str:
-    """The user's own text wherever it can serve, since EPANET writes its files to only four decimals."""
+def scheduled_inp(
+    network: Network, conditions: Conditions, schedule: Schedule, prices: Mapping[str, StepSeries]
+) -> str:
+    """The `.inp` text. The user's own text is kept where possible, as EPANET saves only four decimals."""
     is_overrated = network.is_metric and any(pump.power_kw for pump in network.pumps.values())
     if not is_overrated and conditions == Conditions(
         conditions.horizon_s, hydraulic_step_s=conditions.hydraulic_step_s
     ):
         lines = list(_without_own_controls(network, schedule))
     else:
-        with Rig(network, conditions, schedule) as rig, tempfile.TemporaryDirectory(prefix="pumphouse-") as folder:
-            for pump in (rig.project.link(pump.id) for pump in network.pumps.values() if pump.power_kw):
+        with (
+            HydraulicSession(network, conditions, schedule) as session,
+            tempfile.TemporaryDirectory(prefix="pumphouse-") as folder,
+        ):
+            for pump in (session.project.link(pump.id) for pump in network.pumps.values() if pump.power_kw):
                 # EPANET 2.3 will overrate it on reading.
-                rating_kw = rig.project.api.getlinkvalue(pump, Code.EN_PUMP_POWER)
-                rig.project.api.setlinkvalue(pump, Code.EN_PUMP_POWER, rating_kw * KW_PER_HP)
-            rig.project.api.saveinpfile(str(saved := Path(folder, "saved.inp")))
+                rating_kw = session.project.api.getlinkvalue(pump, Code.EN_PUMP_POWER)
+                session.project.api.setlinkvalue(pump, Code.EN_PUMP_POWER, rating_kw * KW_PER_HP)
+            session.project.api.saveinpfile(str(saved := Path(folder, "saved.inp")))
             text = saved.read_text(encoding="utf-8", errors="replace")
         lines = [line for _, section, line in sectioned_lines(text) if section != "[END]"]
     # A later section of the same name adds to the earlier one, and overrides its values.
@@ -75,7 +80,7 @@ def _control_lines(network: Network, schedule: Schedule) -> Iterator[str]:
             yield f" LINK {link} {word} AT TIME {_clock(time_s)}"
 
 
-def _price_lines(network: Network, conditions: Conditions, prices: Mapping[str, Series]) -> Iterator[str]:
+def _price_lines(network: Network, conditions: Conditions, prices: Mapping[str, StepSeries]) -> Iterator[str]:
     grid_s = pattern_grid_s(network, conditions.clock, conditions.horizon_s)
     for number, (pump, price) in enumerate(prices.items(), 1):
         factors = price.means(np.maximum(grid_s, 0))

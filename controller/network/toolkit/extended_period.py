@@ -1,4 +1,4 @@
-"""Runs a schedule through EPANET."""
+"""Extended-period simulation: replays a schedule in EPANET."""
 
 import math
 import operator
@@ -16,7 +16,7 @@ from controller.network.model import Network
 from controller.network.schedule import Schedule, change_times_s
 from controller.network.series import Floats
 from controller.network.toolkit.project import FIRST_ERROR
-from controller.network.toolkit.session import Rig
+from controller.network.toolkit.session import HydraulicSession
 
 PRESSURE_TOLERANCE_M = 0.01
 LevelBand = tuple[list[float], list[float]]  # the lowest and the highest level of each tank, both excluded
@@ -24,7 +24,7 @@ LevelBand = tuple[list[float], list[float]]  # the lowest and the highest level 
 
 @dataclass(frozen=True)
 class Trace:
-    """A row for each of EPANET's steps. Times and levels have one more, for the end."""
+    """The results of a replay. Arrays are (steps, assets); times and levels have one more row, for the end."""
 
     times_s: NDArray[np.int64]
     levels_m: Floats
@@ -32,7 +32,7 @@ class Trace:
     power_kw: Floats
     flow_lps: Floats
     source_lps: Floats
-    ruled: Floats  # as `Rig.ruled_states` gives them
+    controlled: Floats  # as `HydraulicSession.controlled_states` gives them
     pressure_margin_m: Floats  # the least of any node
     low_pressures: Mapping[str, tuple[int, float]]  # by node: when it first falls short, and by how much at worst
     complete: bool  # False where EPANET failed or gave up, or the caller had it stop
@@ -42,8 +42,8 @@ class Trace:
         return np.diff(self.times_s) / 3600
 
 
-class Simulator(Rig):
-    """Every replay starts afresh, so that its result depends on the schedule alone."""
+class ExtendedPeriodSimulator(HydraulicSession):
+    """Replays schedules. Each replay starts from the same state, so its result depends on the schedule alone."""
 
     def __init__(
         self,
@@ -51,10 +51,10 @@ class Simulator(Rig):
         conditions: Conditions,
         scheduled_links: Collection[str],
         min_pressure_m: Mapping[str, float] | None = None,
-        topless: Collection[str] | None = None,
-        rigid: Collection[str] = (),
+        unbounded_tanks: Collection[str] | None = None,
+        fixed_tanks: Collection[str] = (),
     ) -> None:
-        super().__init__(network, conditions, scheduled_links, min_pressure_m, topless, rigid)
+        super().__init__(network, conditions, scheduled_links, min_pressure_m, unbounded_tanks, fixed_tanks)
         api = self.project.api
         self._own_controls = self._controls = api.getcount(Code.EN_CONTROLCOUNT)
         self.hydraulic_step_s: int = api.gettimeparam(Code.EN_HYDSTEP)
@@ -111,9 +111,10 @@ class Simulator(Rig):
         within_m: LevelBand | None = None,
         most_steps: float = math.inf,
     ) -> Trace:
-        """Stops early once a level leaves `within_m`, after `most_steps`, or at `deadline` on `time.monotonic`.
+        """The results of running the schedule.
 
-        A tank at its limit can make EPANET crawl in one-second steps.
+        It stops early when a level leaves `within_m`, after `most_steps`, or at `deadline` on `time.monotonic`. A tank
+        at its limit can make EPANET take one-second steps.
         """
         self.impose(schedule)
         self.restart()
@@ -134,13 +135,15 @@ class Simulator(Rig):
             if margin_m < -PRESSURE_TOLERANCE_M:
                 self._note_low_pressures(low_pressures, time_s)
             row = self.inflows_lps() + self.powers_kw() + self.flows_lps() + self.sources_lps()
-            row += [*self.ruled_states(), margin_m] if self.ruled else [margin_m]
+            row += [*self.controlled_states(), margin_m] if self.controlled else [margin_m]
             if self.conditions.clock and time_s + self.hydraulic_step_s > horizon_s:
                 epanet.EN_settimeparam(handle, Code.EN_HYDSTEP, horizon_s - time_s)  # EPANET would step past the end
             if not self._next_step(time_s):
                 break
             rows.append(row)
-        ends = np.cumsum([len(self._tanks), len(self._pumps), len(self._pumps), len(self._reservoirs), len(self.ruled)])
+        ends = np.cumsum(
+            [len(self._tanks), len(self._pumps), len(self._pumps), len(self._reservoirs), len(self.controlled)]
+        )
         table = np.array(rows).reshape(len(rows), ends[-1] + 1)
         return Trace(
             times_s=np.array(times),
@@ -149,7 +152,7 @@ class Simulator(Rig):
             power_kw=table[:, ends[0] : ends[1]],
             flow_lps=table[:, ends[1] : ends[2]],
             source_lps=table[:, ends[2] : ends[3]],
-            ruled=table[:, ends[3] : ends[4]],
+            controlled=table[:, ends[3] : ends[4]],
             pressure_margin_m=table[:, -1],
             low_pressures=low_pressures,
             complete=time_s >= horizon_s and code < FIRST_ERROR,

@@ -1,4 +1,4 @@
-"""An EPANET run that moves on a little at a time, while links are taken from the file's controls and given back."""
+"""An extended-period simulation that advances in small steps, while the caller overrides and releases links."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ import numpy as np
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import DAY_S, Conditions
-from controller.network.isolation import add_isolating_pipe
 from controller.network.model import Network
-from controller.network.toolkit.extended_period import Simulator
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.isolation import add_isolating_pipe
 from controller.network.toolkit.project import FIRST_ERROR
 from controller.network.toolkit.setup import add_pattern, timer_cycle_s
 
@@ -19,7 +19,7 @@ _SHUT_BY_TANK = 1  # EPANET's state of a link into a full tank or out of an empt
 
 
 @dataclass(frozen=True)
-class Flows:
+class StepHydraulics:
     """The hydraulics from one of EPANET's steps to the next."""
 
     settings: Mapping[str, float]  # by link: 0 is off or closed, 1 on or open, and a fraction a speed
@@ -33,18 +33,20 @@ class Flows:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class HydraulicInterval:
+    """The hydraulics over one interval of an interactive run."""
+
     from_s: int
     until_s: int
-    flows: Flows
+    flows: StepHydraulics
     levels_m: list[float]  # at its end
 
 
-class Stepper(Simulator):
-    """Looking at the run does not disturb it: EPANET solves at its own steps and at switches, and nowhere else.
+class InteractiveSimulator(ExtendedPeriodSimulator):
+    """An EPANET run under the caller's control. `links` are those that may be held, and include every pump.
 
-    So a replay of the same switches takes the same steps, and comes to the same cost. `links` are those that may be
-    held, and have to include every pump.
+    Reading the state does not change the run: EPANET solves only at its own steps and at switches. So a replay of the
+    same switches takes the same steps, and has the same cost.
     """
 
     def __init__(
@@ -72,7 +74,7 @@ class Stepper(Simulator):
         self.time_s = self._solved_s = self._due_s = 0
         self.present_m = self._solved_m = self.levels_m()
         self._inflows_lps: list[float] = []
-        self._flows: Flows | None = None
+        self._flows: StepHydraulics | None = None
 
     def _repeat_timers(self) -> None:
         api, cycle_s = self.project.api, timer_cycle_s(self.network.controls)
@@ -107,7 +109,7 @@ class Stepper(Simulator):
             self._has_rules |= is_live
 
     def _resume(self, name: str) -> None:
-        """Level controls take a link as they find it. Any other gets the state that it would have had by now."""
+        """Gives a released link the state that its time controls would have set. Level controls need none."""
         controls = [control for _, control in self._own.get(self._links[name], ())]
         clock_s = self.time_s + self.project.api.gettimeparam(Code.EN_STARTTIME)
         ages_s = [
@@ -124,7 +126,7 @@ class Stepper(Simulator):
         return self._links.get(name) or self.project.link(name)
 
     def _state(self, name: str) -> float:
-        """As a control's setting."""
+        """The link's state, in the form of a control's setting."""
         link = self._link(name)
         setting: float = epanet.EN_getlinkvalue(self._handle, link, Code.EN_SETTING)[1]
         if name in self.network.pumps or (name in self.network.valves and setting > 0):
@@ -156,7 +158,7 @@ class Stepper(Simulator):
     def _add_isolating_pipe(self, tank: str) -> None:
         """EPANET takes a new link only with its solver closed, so the run is begun again from its present state."""
         api = self.project.api
-        states = {name: self._state(name) for name in [*self._links, *self.ruled]}
+        states = {name: self._state(name) for name in [*self._links, *self.controlled]}
         for name in states.keys() - self.network.pumps.keys():
             is_held_shut = api.getlinkvalue(self._link(name), Code.EN_PUMP_STATE) == _SHUT_BY_TANK
             if is_held_shut and states[name] == Code.EN_SET_CLOSED:
@@ -177,7 +179,7 @@ class Stepper(Simulator):
             self._set(name, state)
 
     def leak(self, junction: str, flow_lps: float) -> None:
-        """The junction loses this much besides its demand, until it is told another flow."""
+        """Adds a leak at the junction, until the next call for that junction."""
         self._end_step()
         api, node = self.project.api, self.project.node(junction)
         if junction not in self._leaks:
@@ -191,12 +193,12 @@ class Stepper(Simulator):
         api = self.project.api
         return float(sum(max(api.getnodevalue(self.project.node(name), Code.EN_DEMAND), 0) for name in junctions))
 
-    def flows(self) -> Flows:
+    def flows(self) -> StepHydraulics:
         if self._flows is None:
             self._flows = self._solve()
         return self._flows
 
-    def _solve(self) -> Flows:
+    def _solve(self) -> StepHydraulics:
         handle, time_s, pumps = self._handle, self._solved_s, self.network.pumps
         for name, setting in self._held.items():
             self._set(name, setting if name in pumps else Code.EN_SET_OPEN if setting else Code.EN_SET_CLOSED)
@@ -212,7 +214,7 @@ class Stepper(Simulator):
         if self.pressure_nodes:
             self._note_low_pressures(shortfalls_m, time_s)
         states = {name: self._state(name) for name in self._links}
-        return Flows(
+        return StepHydraulics(
             settings={name: max(s, 0.0) if name in pumps else float(s > 0) for name, s in states.items()} | self._held,
             power_kw=self.powers_kw(),
             flow_lps=self.flows_lps(),
@@ -223,18 +225,18 @@ class Stepper(Simulator):
             solved=code < FIRST_ERROR,
         )
 
-    def advance(self, until_s: int) -> Iterator[Stretch]:
-        """No further than the horizon."""
+    def advance(self, until_s: int) -> Iterator[HydraulicInterval]:
+        """Runs until that time, or the end of the horizon, and yields each interval."""
         until_s = min(until_s, self.conditions.horizon_s)
         while (from_s := self.time_s) < until_s:
             flows = self.flows()
-            # Only stepping shows when a rule will fire, so with rules in force a step ends at each look.
+            # Only stepping shows when a rule will fire, so with active rules a step ends at each call.
             if self._due_s <= until_s or self._has_rules:
                 self._step(until_s)
                 self.time_s, self.present_m = self._solved_s, self._solved_m
             else:
                 self.time_s, self.present_m = until_s, self._carried_m(until_s - self._solved_s)
-            yield Stretch(from_s, self.time_s, flows, self.present_m)
+            yield HydraulicInterval(from_s, self.time_s, flows, self.present_m)
 
     def _carried_m(self, elapsed_s: int) -> list[float]:
         return [

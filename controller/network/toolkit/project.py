@@ -11,8 +11,8 @@ from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as Code
 
 from controller.errors import InputError
-from controller.network.inp.errors import explain
 from controller.network.model import Network
+from controller.network.toolkit.error_messages import explain
 
 _WARNINGS = [1, 2, 3, 4, 5, 6]
 FIRST_ERROR = 100  # lower return codes are warnings
@@ -20,7 +20,7 @@ KW_PER_HP = 0.7457
 
 
 def open_text(text: str, name: str) -> tuple[Any, int]:
-    """EPANET's API on this text, and the code of the file's own flow units."""
+    """Opens the text in EPANET. Returns the API object, and the code of the file's own flow units."""
     with tempfile.TemporaryDirectory(prefix="pumphouse-") as folder:
         source = Path(folder, "network.inp")
         source.write_text(text + "\n", encoding="utf-8")
@@ -76,9 +76,10 @@ def rule_links(api: Any, rule: int) -> list[int]:
 
 
 class Project:
-    """`api` is the checked binding. Hot loops pass `handle` to the `epanet` module, which is ten times quicker.
+    """An open EPANET project. Never call the binding's `_NPY` or `_numpy` getters, which leak memory.
 
-    Never call the binding's `_NPY` or `_numpy` getters: they leak the arrays that they return.
+    `api` is the binding that checks errors. Inner loops pass `handle` to the `epanet` module, which is ten times
+    faster.
     """
 
     def __init__(self, network: Network) -> None:

@@ -1,4 +1,4 @@
-"""How tank inflows and pump flows respond to demand and to wear, by differencing snapshots."""
+"""Finite-difference sensitivities of tank inflows and pump flows to demand and to pump wear."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -8,30 +8,38 @@ from epanet_plus import EpanetConstants as Code
 
 from controller.network.series import Floats
 from controller.network.toolkit.setup import add_pattern, scale_pump_flows
-from controller.network.toolkit.steady_state import Probe
+from controller.network.toolkit.steady_state import SteadyStateSolver
 
 _FACTOR_STEP = 0.05
 
 
 @dataclass(frozen=True)
-class Instant:
+class SensitivityPoint:
+    """The time, levels and link settings of one steady-state solve."""
+
     time_s: float
     levels_m: tuple[float, ...]
     settings: tuple[float, ...]
-    ruled: tuple[float, ...]
+    controlled: tuple[float, ...]
 
 
-class SensitivityProbe(Probe):
-    """Every result has a row for each instant: tank inflows, then pump flows. A row that EPANET cannot solve is NaN."""
+class SensitivitySolver(SteadyStateSolver):
+    """A solver for finite differences.
 
-    def flows(self, instants: Sequence[Instant]) -> Floats:
+    Results are (operating points, tanks + pumps), in L/s: tank inflows, then pump flows. A row that EPANET cannot solve
+    is NaN.
+    """
+
+    def flows(self, instants: Sequence[SensitivityPoint]) -> Floats:
         rows = np.full((len(instants), len(self.network.tanks) + len(self.network.pumps)), np.nan)
         for row, at in zip(rows, instants, strict=True):
-            if self.solve(at.time_s, at.levels_m, at.settings, at.ruled):
+            if self.solve(at.time_s, at.levels_m, at.settings, at.controlled):
                 row[:] = self.inflows_lps() + self.flows_lps()
         return rows
 
-    def by_demand(self, instants: Sequence[Instant], base: Floats, junctions: Sequence[str], step_lps: float) -> Floats:
+    def by_demand(
+        self, instants: Sequence[SensitivityPoint], base: Floats, junctions: Sequence[str], step_lps: float
+    ) -> Floats:
         """The change from `base` for each L/s more that these junctions draw, shared as their base demands are."""
         api = self.project.api
         weights = np.array([sum(max(flow, 0) for flow, _ in self.network.junctions[j].demands) for j in junctions])
@@ -45,7 +53,7 @@ class SensitivityProbe(Probe):
             api.setbasedemand(node, api.getnumdemands(node), 0.0)
         return (changed - base) / step_lps
 
-    def by_flow_factor(self, instants: Sequence[Instant], base: Floats, pumps: Collection[str]) -> Floats:
+    def by_flow_factor(self, instants: Sequence[SensitivityPoint], base: Floats, pumps: Collection[str]) -> Floats:
         """The change from `base` for each unit that these pumps' flow factors rise."""
         api, links = self.project.api, {pump: self.project.link(pump) for pump in pumps}
         codes = {

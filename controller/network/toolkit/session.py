@@ -1,4 +1,4 @@
-"""A project made ready for one run's conditions, with quick access to its state."""
+"""An EPANET project set up for one run, with fast access to its state."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -10,13 +10,13 @@ import numpy as np
 from epanet_plus import EpanetConstants as Code
 
 from controller.network.conditions import Conditions
-from controller.network.isolation import add_isolating_controls, add_isolating_pipe
 from controller.network.model import Network
 from controller.network.series import Floats
+from controller.network.toolkit.isolation import add_isolating_controls, add_isolating_pipe
 from controller.network.toolkit.project import Project
-from controller.network.toolkit.setup import prepare, ruled_links, stretch_tank
+from controller.network.toolkit.setup import controlled_links, extend_tank, prepare
 
-FULLY_OPEN = math.inf  # the state of a ruled valve that is open and holds no setting
+FULLY_OPEN = math.inf  # the state of a valve under the file's controls that is open and holds no setting
 _EXTRA_TRIALS = 10
 _FEW_NODES = 8  # above one node in this many, reading them all at once is quicker
 _node_value, _link_value = epanet.EN_getnodevalue, epanet.EN_getlinkvalue
@@ -25,11 +25,13 @@ _HEAD, _DEMAND, _PRESSURE, _LEVEL = Code.EN_HEAD, Code.EN_DEMAND, Code.EN_PRESSU
 _ENERGY, _FLOW, _STATUS, _SETTING = Code.EN_ENERGY, Code.EN_FLOW, Code.EN_STATUS, Code.EN_SETTING
 
 
-class Rig:
-    """Tanks, pumps and reservoirs come in the network's order, and scheduled links and pressure nodes as given.
+class HydraulicSession:
+    """The base of all solvers and simulators.
 
-    `topless`, where it is given, makes the tanks elastic: none can empty, and those that it names cannot fill.
-    The `rigid` tanks stay as they are.
+    Tanks, pumps and reservoirs are in the network's order. Scheduled links and pressure nodes are in the order given.
+
+    If `unbounded_tanks` is given, tanks are extended so that a run shows how far it would pass a limit. No tank can
+    then empty, and those that it names cannot fill. The `fixed_tanks` are never extended.
     """
 
     def __init__(
@@ -38,16 +40,16 @@ class Rig:
         conditions: Conditions,
         scheduled_links: Collection[str],
         min_pressure_m: Mapping[str, float] | None = None,
-        topless: Collection[str] | None = None,
-        rigid: Collection[str] = (),
+        unbounded_tanks: Collection[str] | None = None,
+        fixed_tanks: Collection[str] = (),
     ) -> None:
         self.network, self.conditions = network, conditions
         self.project = project = Project(network)
         self.scheduled = list(scheduled_links)
-        self.ruled = ruled_links(network, self.scheduled)
+        self.controlled = controlled_links(network, self.scheduled)
         project.take_over(self.scheduled)
         prepare(project, conditions)
-        if conditions.clock or topless is not None:
+        if conditions.clock or unbounded_tanks is not None:
             # One step that is slow to converge must not cost a live site its plan.
             project.api.setoption(Code.EN_UNBALANCED, max(project.api.getoption(Code.EN_UNBALANCED), _EXTRA_TRIALS))
         self._handle = project.handle
@@ -57,7 +59,9 @@ class Rig:
         add_isolating_controls(project, conditions, self._isolating.items())
         self._pumps = [project.link(pump) for pump in network.pumps]
         self._scheduled = [(project.link(link), link in network.pumps) for link in self.scheduled]
-        self._ruled = [(project.link(link), link in network.pumps, link in network.valves) for link in self.ruled]
+        self._controlled = [
+            (project.link(link), link in network.pumps, link in network.valves) for link in self.controlled
+        ]
         self.pressure_nodes = list(min_pressure_m or {})
         self._floors_m = np.array(list((min_pressure_m or {}).values()), dtype=float)
         self._find_nodes()
@@ -65,14 +69,14 @@ class Rig:
         # By node: a tank's place in the order, and the level at or below which the node's floor does not apply.
         self.excused_pressures: Mapping[str, tuple[int, float]] = {}
         self._drops_m = [
-            0.0 if topless is None or tank.id in rigid else max(4 * tank.range_m, 10.0)
+            0.0 if unbounded_tanks is None or tank.id in fixed_tanks else max(4 * tank.range_m, 10.0)
             for tank in network.tanks.values()
         ]
         for name, drop_m in zip(network.tanks, self._drops_m, strict=True):
-            if topless is not None and drop_m:
-                stretch_tank(project, name, drop_m, drop_m if name in topless else 0.0)
+            if unbounded_tanks is not None and drop_m:
+                extend_tank(project, name, drop_m, drop_m if name in unbounded_tanks else 0.0)
         self.start_levels_m = [conditions.levels_m.get(tank.id, tank.initial_m) for tank in network.tanks.values()]
-        if conditions.levels_m or topless is not None:
+        if conditions.levels_m or unbounded_tanks is not None:
             self.set_levels(self.start_levels_m)
 
     def _find_nodes(self) -> None:
@@ -124,17 +128,17 @@ class Rig:
         for tank, pipe in self._isolating.items():
             _set_link_value(self._handle, pipe, _STATUS, not self.conditions.is_isolated(tank, time_s))
 
-    def set_ruled(self, states: Sequence[float]) -> None:
-        for (link, is_pump, is_valve), state in zip(self._ruled, states, strict=True):
+    def set_controlled(self, states: Sequence[float]) -> None:
+        for (link, is_pump, is_valve), state in zip(self._controlled, states, strict=True):
             if is_pump or (is_valve and 0 < state < FULLY_OPEN):
                 _set_link_value(self._handle, link, _SETTING, state)
             else:
                 _set_link_value(self._handle, link, _STATUS, state > 0)
 
-    def ruled_states(self) -> list[float]:
+    def controlled_states(self) -> list[float]:
         """A pump's speed, a valve's setting or `FULLY_OPEN`, a pipe's 1; and 0 for any that is shut."""
         states = []
-        for link, is_pump, is_valve in self._ruled:
+        for link, is_pump, is_valve in self._controlled:
             is_open = _link_value(self._handle, link, _STATUS)[1] > 0
             setting = _link_value(self._handle, link, _SETTING)[1] if is_pump or is_valve else float(is_open)
             states.append(FULLY_OPEN if is_valve and is_open and setting <= 0 else max(setting, 0.0))

@@ -1,4 +1,4 @@
-"""Puts a run's conditions into an open project."""
+"""Applies a run's conditions to an open project."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from controller.network.conditions import (
     DAY_S,
-    Clock,
     Conditions,
+    PatternClock,
     drawn_lps,
     pattern_factors,
     pattern_grid_s,
@@ -21,7 +21,7 @@ from controller.network.series import Floats
 from controller.network.toolkit.project import Project
 
 
-def ruled_links(network: Network, scheduled: Collection[str]) -> list[str]:
+def controlled_links(network: Network, scheduled: Collection[str]) -> list[str]:
     """The links that the file's own controls and rules still move."""
     rules = [rule for rule in network.rules if not set(scheduled).intersection(rule.links)]
     links = [control.link for control in network.controls] + [link for rule in rules for link in rule.links]
@@ -33,9 +33,9 @@ def prepare(project: Project, conditions: Conditions) -> None:
     api, network = project.api, project.network
     api.settimeparam(Code.EN_DURATION, conditions.horizon_s)
     if conditions.clock or conditions.demands:
-        _lay_patterns(project, conditions)
+        _expand_patterns(project, conditions)
     if conditions.clock:
-        _lay_timed_controls(project, conditions.clock, conditions.horizon_s)
+        _expand_timed_controls(project, conditions.clock, conditions.horizon_s)
     if conditions.hydraulic_step_s:
         api.settimeparam(Code.EN_HYDSTEP, conditions.hydraulic_step_s)
     scale_pump_flows(project, conditions.flow_factors)
@@ -71,7 +71,7 @@ def free_id(index: int, text: str) -> str:
 
 
 def scale_pump_flows(project: Project, factors: Mapping[str, float]) -> None:
-    """Each pump gives that share of its curve's flow, at any head."""
+    """Multiplies the flow of each pump's curve by its factor, at every head."""
     for name, factor in factors.items():
         pump, link = project.network.pumps[name], project.link(name)
         if pump.power_kw:
@@ -81,7 +81,7 @@ def scale_pump_flows(project: Project, factors: Mapping[str, float]) -> None:
             project.api.setlinkvalue(link, Code.EN_PUMP_HCURVE, curve)
 
 
-def _lay_patterns(project: Project, conditions: Conditions) -> None:
+def _expand_patterns(project: Project, conditions: Conditions) -> None:
     """Writes each pattern out in full for this run, so that clock changes and forecasts fit into it."""
     api, network = project.api, project.network
     grid_s = pattern_grid_s(network, conditions.clock, conditions.horizon_s)
@@ -124,7 +124,7 @@ def _impose_demand(project: Project, junctions: list[str], flow_lps: Floats, per
             api.adddemand(project.node(junction), share, pattern_id, "")
 
 
-def _lay_timed_controls(project: Project, clock: Clock, horizon_s: int) -> None:
+def _expand_timed_controls(project: Project, clock: PatternClock, horizon_s: int) -> None:
     """Timed controls repeat in whole days, and the last one before the start sets its link's first state."""
     api, network = project.api, project.network
     now_s = clock.file_time_s(network, 0)
@@ -148,7 +148,7 @@ def timer_cycle_s(controls: tuple[Control, ...]) -> int:
     return DAY_S * (math.floor(last_s / DAY_S) + 1)
 
 
-def stretch_tank(project: Project, name: str, below_m: float, above_m: float) -> None:
+def extend_tank(project: Project, name: str, below_m: float, above_m: float) -> None:
     """Extends a tank past its limits, so that a run shows how far it would go. Its floor drops by `below_m`."""
     api, tank, node = project.api, project.network.tanks[name], project.node(name)
     low, high, area = tank.min_m, tank.max_m + below_m + above_m, tank.area_m2

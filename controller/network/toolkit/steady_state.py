@@ -1,4 +1,4 @@
-"""The hydraulics at one instant, for any tank levels and link settings."""
+"""Steady-state hydraulics, for any tank levels and link settings."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from controller.network.conditions import Conditions
 from controller.network.model import Network
 from controller.network.series import Floats
 from controller.network.toolkit.project import FIRST_ERROR
-from controller.network.toolkit.session import Rig
+from controller.network.toolkit.session import HydraulicSession
 
-# Callers difference snapshots, which a file's usual accuracy would drown in noise.
+# Callers take finite differences, which need more than a file's usual accuracy.
 _ACCURACY = 1e-5
 _TRIALS = 60
 _UNBALANCED = 1
@@ -21,6 +21,8 @@ _UNBALANCED = 1
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The result of one steady-state solve."""
+
     inflow_lps: Floats  # by tank
     power_kw: Floats  # by pump
     flow_lps: Floats  # by pump
@@ -29,8 +31,8 @@ class Snapshot:
     solved: bool
 
 
-class Probe(Rig):
-    """The file's controls are off: ruled links keep their first state until `ruled` gives another."""
+class SteadyStateSolver(HydraulicSession):
+    """Solves one steady state at a time. The file's controls are disabled: their links are set by `controlled`."""
 
     def __init__(
         self,
@@ -38,14 +40,14 @@ class Probe(Rig):
         conditions: Conditions,
         scheduled_links: Collection[str],
         min_pressure_m: Mapping[str, float] | None = None,
-        topless: Collection[str] | None = None,
+        unbounded_tanks: Collection[str] | None = None,
     ) -> None:
-        super().__init__(network, conditions, scheduled_links, min_pressure_m, topless)
+        super().__init__(network, conditions, scheduled_links, min_pressure_m, unbounded_tanks)
         api = self.project.api
         api.openH()
         api.initH(Code.EN_INITFLOW)
         epanet.EN_runH(self._handle)  # lets the controls that hold at the start act
-        self._first_ruled = self.ruled_states()
+        self._first_controlled = self.controlled_states()
         for control in range(1, api.getcount(Code.EN_CONTROLCOUNT) + 1):
             api.setcontrolenabled(control, 0)
         self._file_accuracy: float = api.getoption(Code.EN_ACCURACY)
@@ -54,36 +56,44 @@ class Probe(Rig):
         api.setoption(Code.EN_TRIALS, min(api.getoption(Code.EN_TRIALS), _TRIALS))
 
     def solve(
-        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None
+        self,
+        time_s: float,
+        levels_m: Sequence[float],
+        settings: Sequence[float],
+        controlled: Sequence[float] | None = None,
     ) -> bool:
-        """Leaves the answer to be read from the rig, and says whether EPANET found one."""
-        if self._run(time_s, levels_m, settings, ruled):
+        """Solves the hydraulics, and returns whether EPANET converged. The session then holds the results."""
+        if self._run(time_s, levels_m, settings, controlled):
             return True
-        # Starting from the last answer is quick, but now and then leaves valves hunting.
+        # Starting from the last answer is quick, but sometimes valve states then fail to converge.
         api = self.project.api
         api.initH(Code.EN_INITFLOW)
         api.setoption(Code.EN_ACCURACY, self._file_accuracy)
-        solved = self._run(time_s, levels_m, settings, ruled)
+        solved = self._run(time_s, levels_m, settings, controlled)
         # Some networks never reach a fine accuracy, and would spend every trial on it each time.
         self._accuracy = min(self._accuracy * (1.5 if solved else 1), max(self._file_accuracy, _ACCURACY))
         api.setoption(Code.EN_ACCURACY, self._accuracy)
         return solved
 
     def _run(
-        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None
+        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], controlled: Sequence[float] | None
     ) -> bool:
         epanet.EN_settimeparam(self._handle, Code.EN_HTIME, int(time_s))
         self.set_levels(levels_m)
         self.set_links(settings)
         self.set_isolation(time_s)
-        self.set_ruled(self._first_ruled if ruled is None else ruled)
+        self.set_controlled(self._first_controlled if controlled is None else controlled)
         code: int = epanet.EN_runH(self._handle)[0]
         return code < FIRST_ERROR and code != _UNBALANCED
 
     def snapshot(
-        self, time_s: float, levels_m: Sequence[float], settings: Sequence[float], ruled: Sequence[float] | None = None
+        self,
+        time_s: float,
+        levels_m: Sequence[float],
+        settings: Sequence[float],
+        controlled: Sequence[float] | None = None,
     ) -> Snapshot:
-        solved = self.solve(time_s, levels_m, settings, ruled)
+        solved = self.solve(time_s, levels_m, settings, controlled)
         return Snapshot(
             inflow_lps=np.array(self.inflows_lps()),
             power_kw=np.array(self.powers_kw()),

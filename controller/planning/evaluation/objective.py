@@ -1,4 +1,4 @@
-"""Prices a replay, and holds it against every limit."""
+"""The objective function: the cost of a replayed schedule, its violations, and their penalties."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,33 +9,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
 from controller.network.toolkit.extended_period import PRESSURE_TOLERANCE_M, LevelBand, Trace
 from controller.planning.discretization import Ints, step_edges_s, sum_of_steps
 from controller.planning.evaluation.penalties import objective_prices, weights_for
 from controller.planning.evaluation.suction import dry_spans_s
-from controller.planning.evaluation.switching_limits import (
+from controller.planning.evaluation.unavoidable import UnavoidableViolation, UnavoidableViolations
+from controller.planning.evaluation.unavoidable_costs import UnavoidableCosts
+from controller.planning.plan import Limit, Violation
+from controller.planning.problem import Problem
+from controller.planning.switching_limits import (
     forced_setting,
     hours_apart,
     start_times_s,
-    steady_until_s,
+    suppressed_until_s,
     switching_violations,
 )
-from controller.planning.evaluation.unavoidable import Loss, Losses
-from controller.planning.evaluation.unavoidable_costs import LossCosts
-from controller.planning.plan import Limit, Violation
-from controller.planning.problem import Problem
 
 TOUCH_M = 1e-4  # a tank this close to a limit is at it
 DEAD_HEAD_LPS = 1e-3
-WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would swamp every other limit
+WORST_PRESSURE_M = 10.0  # EPANET gives cut-off customers millions of metres, which would outweigh every other limit
 _NEARLY_EMPTY = 0.25  # of a tank's range
 _ORDER = {limit: rank for rank, limit in enumerate(get_args(Limit))}
 _Breach = tuple[Violation, float]  # with its penalty
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Evaluation:
+    """The cost, violations and penalty of one schedule. The search minimises `merit`."""
+
     cost: float
     energy_kwh: float
     peak_kw: float
@@ -55,17 +57,27 @@ class Verdict:
 
 
 def pressure_shortfall(margin_m: Floats) -> Floats:
-    """Metres short, growing only slowly past `WORST_PRESSURE_M`."""
+    """The shortfall in metres. It grows only logarithmically past `WORST_PRESSURE_M`."""
     short_m = np.maximum(-margin_m - PRESSURE_TOLERANCE_M, 0)
     return np.minimum(short_m, WORST_PRESSURE_M) + np.log1p(np.maximum(short_m - WORST_PRESSURE_M, 0))
 
 
-class Judge:
-    """A limit among the `losses` is never broken. Falling short of its best case is a cost instead."""
+class ScheduleEvaluator:
+    """Evaluates replays against one problem's prices and limits.
 
-    def __init__(self, problem: Problem, losses: Losses | None = None) -> None:
-        self.problem, self.edges_s, self.losses = problem, step_edges_s(problem), losses or Losses()
-        self.weights = weights_for(problem, int((self.edges_s < self.losses.until_s).sum()))
+        merit = energy + starts + water + peak charge + move suppression + Σ weight · violation
+
+    A limit in `unavoidable` cannot be kept, so it is not counted as violated. The distance from its best case is a cost
+    instead. Limit arrays are in metres, with the shape (tanks,) or (times, tanks).
+    """
+
+    def __init__(self, problem: Problem, unavoidable: UnavoidableViolations | None = None) -> None:
+        self.problem, self.edges_s, self.unavoidable = (
+            problem,
+            step_edges_s(problem),
+            unavoidable or UnavoidableViolations(),
+        )
+        self.weights = weights_for(problem, int((self.edges_s < self.unavoidable.until_s).sum()))
         network = problem.network
         self.tanks, self.pumps = list(network.tanks), list(network.pumps)
         limits = [problem.tanks[name] for name in self.tanks]
@@ -81,39 +93,43 @@ class Judge:
             if from_s < problem.horizon_s and until_s > 0
         ]
         self.turnover_m[[tank for tank, _, _ in self._isolated]] = 0
-        self.emptying = [self.tanks[tank] for tank, loss in self.losses.low.items() if loss.is_total]
-        brimming = [self.tanks[tank] for tank, loss in self.losses.high.items() if loss.is_total]
-        self.topless = [name for name in self.tanks if problem.tanks[name].top_m is not None and name not in brimming]
+        self.emptying = [self.tanks[tank] for tank, loss in self.unavoidable.low.items() if loss.is_total]
+        brimming = [self.tanks[tank] for tank, loss in self.unavoidable.high.items() if loss.is_total]
+        self.unbounded_tanks = [
+            name for name in self.tanks if problem.tanks[name].top_m is not None and name not in brimming
+        ]
         self.end_weights = self.weights.tank_end.copy()
-        self.end_weights[list(self.losses.ends)] = self.weights.tank_lost[list(self.losses.ends)]
+        self.end_weights[list(self.unavoidable.ends)] = self.weights.tank_unavoidable[list(self.unavoidable.ends)]
         self._nearly_empty_m = [
             tank.min_m + _NEARLY_EMPTY * tank.range_m if tank.id in self.emptying else tank.min_m + TOUCH_M
             for tank in network.tanks.values()
         ]
         self._reserves = [(index, tank.reserve_m) for index, tank in enumerate(limits) if tank.reserve_m]
-        self.has_reserves = bool(self._reserves or self.losses.low)
+        self.has_reserves = bool(self._reserves or self.unavoidable.low)
         prices = objective_prices(problem)
         self.is_priced = prices == problem.prices
-        self._tariffs: dict[Series, list[int]] = {}
+        self._tariffs: dict[StepSeries, list[int]] = {}
         for index, pump in enumerate(self.pumps):
             self._tariffs.setdefault(prices[pump], []).append(index)
         self.meters = {name: [self.pumps.index(p) for p in meter.pumps] for name, meter in problem.meters.items()}
         self.sources = {name: list(network.reservoirs).index(name) for name in problem.sources}
-        self.loss_costs = LossCosts(problem, self.losses, self.weights, self.reserve_m, self.ceiling_m, self.end_m)
+        self.unavoidable_costs = UnavoidableCosts(
+            problem, self.unavoidable, self.weights, self.reserve_m, self.ceiling_m, self.end_m
+        )
 
     @property
     def physical_band_m(self) -> LevelBand:
-        """Outside this, a tank has emptied or filled, though it may not and need not."""
+        """The levels outside which a tank has emptied or filled avoidably."""
         tanks = self.problem.network.tanks.values()
         low_m = [-math.inf if tank.id in self.emptying else tank.min_m + TOUCH_M for tank in tanks]
-        return low_m, [t.max_m - TOUCH_M if t.id in self.topless else math.inf for t in tanks]
+        return low_m, [t.max_m - TOUCH_M if t.id in self.unbounded_tanks else math.inf for t in tanks]
 
     def reserve_m(self, times_s: Ints) -> Floats:
-        """Each tank's reserve at each time. A lost tank has one in any case, to put off its emptying."""
+        """Each tank's reserve at each time. A tank that must empty is given one, so that it empties late."""
         reserve_m = np.full((len(times_s), len(self.tanks)), -math.inf)
         for index, reserve in self._reserves:
             reserve_m[:, index] = reserve.sample(times_s)
-        for tank, loss in self.losses.low.items():
+        for tank, loss in self.unavoidable.low.items():
             lost = times_s <= loss.until_s
             reserve_m[lost, tank] = reserve_m[lost, tank].clip(self._nearly_empty_m[tank])
         return self._in_service(times_s, reserve_m, -math.inf)
@@ -121,7 +137,7 @@ class Judge:
     def floor_m(self, times_s: Ints) -> Floats:
         """The level at which each tank counts as empty, at each time."""
         floor_m = np.tile(self.empty_m, (len(times_s), 1))
-        for tank, loss in self.losses.low.items():
+        for tank, loss in self.unavoidable.low.items():
             floor_m[loss.is_total & (times_s <= loss.until_s), tank] = -math.inf
         return self._in_service(times_s, floor_m, -math.inf)
 
@@ -130,13 +146,21 @@ class Judge:
         return self._in_service(times_s, np.tile(self.top_m, (len(times_s), 1)), math.inf)
 
     def reserve_weights(self, times_s: Ints) -> Floats:
-        return np.where(self._is_lost(self.losses.low, times_s), self.weights.tank_lost, self.weights.tank_reserve)
+        return np.where(
+            self._is_unavoidable(self.unavoidable.low, times_s),
+            self.weights.tank_unavoidable,
+            self.weights.tank_reserve,
+        )
 
     def ceiling_weights(self, times_s: Ints) -> Floats:
-        return np.where(self._is_lost(self.losses.high, times_s), self.weights.tank_lost, self.weights.tank_full)
+        return np.where(
+            self._is_unavoidable(self.unavoidable.high, times_s), self.weights.tank_unavoidable, self.weights.tank_full
+        )
 
-    def _is_lost(self, losses: Mapping[int, Loss], times_s: Ints) -> NDArray[np.bool_]:
-        return times_s[:, None] <= np.array([losses[i].until_s if i in losses else -1 for i in range(len(self.tanks))])
+    def _is_unavoidable(self, unavoidable: Mapping[int, UnavoidableViolation], times_s: Ints) -> NDArray[np.bool_]:
+        return times_s[:, None] <= np.array(
+            [unavoidable[i].until_s if i in unavoidable else -1 for i in range(len(self.tanks))]
+        )
 
     def _in_service(self, times_s: Ints, limit_m: Floats, no_limit_m: float) -> Floats:
         """The limit, lifted while a tank is isolated. The level at a span's start was still reached in service."""
@@ -145,13 +169,13 @@ class Judge:
         return limit_m
 
     def prices(self, edges_s: Ints, averaged: bool = True) -> Floats:
-        """For each pump, between each two edges."""
+        """The price per kWh between each two edges: (intervals, pumps)."""
         prices = np.zeros((len(edges_s) - 1, len(self.pumps)))
         for tariff, pumps in self._tariffs.items():
             prices[:, pumps] = (tariff.means(edges_s) if averaged else tariff.sample(edges_s[:-1]))[:, None]
         return prices
 
-    def assess(self, schedule: Schedule, trace: Trace) -> Verdict:
+    def assess(self, schedule: Schedule, trace: Trace) -> Evaluation:
         problem, hours = self.problem, trace.hours
         energy_kwh = trace.power_kw * hours[:, None]
         # EPANET prices a whole step at its start. On a live clock the bill is the reference, so it is averaged.
@@ -170,7 +194,7 @@ class Judge:
             stop_s = int(trace.times_s[-1])
             penalty = self.weights.hydraulics * (2 - stop_s / problem.horizon_s)
             breaches.append((Violation("hydraulics", "", stop_s, 1.0, "EPANET stopped early"), penalty))
-        return Verdict(
+        return Evaluation(
             cost=cost if self.is_priced else 0.0,
             energy_kwh=float(energy_kwh.sum()),
             peak_kw=float(trace.power_kw.sum(axis=1).max(initial=0)),
@@ -178,8 +202,8 @@ class Judge:
             violations=tuple(sorted((found for found, _ in breaches), key=lambda v: (_ORDER[v.limit], v.time_s))),
             objective=cost
             + sum(other_costs.values())
-            + self._change_of_mind(schedule)
-            + self.loss_costs.of(schedule, trace),
+            + self._move_suppression(schedule)
+            + self.unavoidable_costs.of(schedule, trace),
             penalty=sum(penalty for _, penalty in breaches),
         )
 
@@ -207,21 +231,21 @@ class Judge:
         drawn_kw = trace.power_kw[:, self.meters[meter]].sum(axis=1)
         return float(drawn_kw.max(initial=self.problem.meters[meter].peak_so_far_kw))
 
-    def _change_of_mind(self, schedule: Schedule) -> float:
-        previous, until_s = self.problem.previous or {}, steady_until_s(self.problem)
-        rates = self.weights.change_of_mind.items()
+    def _move_suppression(self, schedule: Schedule) -> float:
+        previous, until_s = self.problem.previous or {}, suppressed_until_s(self.problem)
+        rates = self.weights.move_suppression.items()
         return sum(rate * hours_apart(schedule[n], previous[n], until_s)[0] for n, rate in rates if n in previous)
 
     def _tank_breaches(self, trace: Trace) -> Iterator[_Breach]:
         times_s, levels_m, weights = trace.times_s[1:], trace.levels_m[1:], self.weights
-        over_m = np.where(self._is_lost(self.losses.high, times_s), -1, levels_m - self.ceiling_m(times_s))
+        over_m = np.where(self._is_unavoidable(self.unavoidable.high, times_s), -1, levels_m - self.ceiling_m(times_s))
         checks: list[tuple[Limit, Floats, Floats, str]] = [
             ("tank_empty", self.floor_m(times_s) - levels_m, weights.tank_empty, "is empty"),
             ("tank_full", over_m, weights.tank_full, "is full"),
         ]
         if self._reserves:
             short_m = self.reserve_m(times_s) - TOUCH_M - levels_m
-            short_m[self._is_lost(self.losses.low, times_s)] = -1
+            short_m[self._is_unavoidable(self.unavoidable.low, times_s)] = -1
             checks.append(("tank_reserve", short_m, weights.tank_reserve, "falls {:.3f} m below its reserve"))
         for limit, excess_m, weight, words in checks:
             worst_m = excess_m.max(axis=0, initial=-math.inf)
@@ -231,7 +255,7 @@ class Judge:
                 message = f"tank {name} {words.format(worst_m[tank])}"
                 yield Violation(limit, name, first_s, float(worst_m[tank]), message), penalty
         end_s, short_m = int(trace.times_s[-1]), self.end_m - trace.levels_m[-1]
-        short_m[list(self.losses.ends)] = 0
+        short_m[list(self.unavoidable.ends)] = 0
         for tank in np.flatnonzero(short_m > 0):
             name = self.tanks[tank]
             limits = self.problem.tanks[name]
@@ -250,7 +274,7 @@ class Judge:
         for name, weight in self.weights.suction.items():
             limits, spans_s = self.problem.links[name], dry_spans_s(self.problem, name, schedule[name], trace)
             assert limits.suction
-            if self.tanks.index(limits.suction.tank) in self.losses.low:
+            if self.tanks.index(limits.suction.tank) in self.unavoidable.low:
                 spans_s = [span for span in spans_s if forced_setting(limits, span[0]) is None]
             if hours := sum(until_s - from_s for from_s, until_s in spans_s) / 3600:
                 tank, level_m = limits.suction.tank, limits.suction.level_m
@@ -287,7 +311,7 @@ class Judge:
         for index, name in enumerate(self.pumps if self.problem.forbid_dead_head else ()):
             if name in schedule:
                 idle = (schedule[name].sample(trace.times_s[:-1]) > 0) & (trace.flow_lps[:, index] < DEAD_HEAD_LPS)
-                if self.losses and (limits := self.problem.links[name]).forced:
+                if self.unavoidable and (limits := self.problem.links[name]).forced:
                     idle[idle] = [forced_setting(limits, time_s) is None for time_s in trace.times_s[:-1][idle]]
                 if hours := float(idle @ trace.hours):
                     message = f"{name} runs for {hours:.2f} hours without delivering"

@@ -1,4 +1,4 @@
-"""What breaking each limit costs in the search. Every limit is soft, so that there is always an answer."""
+"""Penalty weights. Every limit is a soft constraint, so that there is always a solution."""
 
 from dataclasses import dataclass
 
@@ -6,25 +6,25 @@ import numpy as np
 
 from controller.network.conditions import drawn_lps
 from controller.network.model import Pump
-from controller.network.series import Floats, Series
+from controller.network.series import Floats, StepSeries
+from controller.planning import tuning
 from controller.planning.problem import Problem
 
 _KWH_PER_M3_M = 9.81 / 3600
 _POOR_EFFICIENCY = 0.5
-_CHANGE_OF_MIND = 0.1  # of a pump's running cost
 
 
 @dataclass(frozen=True)
-class Weights:
-    """In money, and scaled to the dearest way of lifting water, so that no saving can pay for a breach."""
+class PenaltyWeights:
+    """The penalty for each kind of violation, in money. They exceed the most expensive way of lifting water."""
 
     tank_empty: Floats  # each tank's, for a metre in one step
     tank_reserve: Floats
     tank_full: Floats
     tank_end: Floats  # for a metre, once
     tank_turnover: Floats
-    tank_lost: Floats  # for a metre in one step, past a limit that is lost
-    idle: dict[str, float]  # by pump, for an hour at rest while a lost tank that it fills is empty
+    tank_unavoidable: Floats  # for a metre in one step, past a limit that cannot be kept
+    idle: dict[str, float]  # by pump, for an hour at rest while a tank that it fills is unavoidably empty
     suction: dict[str, float]  # by pump, for an hour
     min_pressure: float  # for a metre for an hour
     forbidden_hour: float  # of dead-heading, of running together, of disobeying
@@ -33,15 +33,15 @@ class Weights:
     max_starts: float  # for a start
     short_hour: float  # missing from a run or a rest
     hydraulics: float  # for a run that EPANET cannot finish
-    change_of_mind: dict[str, float]  # by link, for an hour
-    scale: float  # by which the weights of breaches are raised while a tank is lost
+    move_suppression: dict[str, float]  # by link, for an hour
+    scale: float  # by which the weights are raised while a violation is unavoidable
 
 
-def objective_prices(problem: Problem) -> dict[str, Series]:
+def objective_prices(problem: Problem) -> dict[str, StepSeries]:
     """The problem's prices, or 1 throughout where it has none, which seeks the least energy."""
     if any(any(price.values) for price in problem.prices.values()):
         return dict(problem.prices)
-    return dict.fromkeys(problem.prices, Series.constant(1.0))
+    return dict.fromkeys(problem.prices, StepSeries.constant(1.0))
 
 
 def rated_kw(pump: Pump) -> float:
@@ -51,12 +51,15 @@ def rated_kw(pump: Pump) -> float:
 
 
 def _most_m3_per_hour(pump: Pump | None, demand_m3: float) -> float:
-    """A generous figure. A curve of one point reaches twice its flow, and the demand stands in for no curve."""
+    """An upper bound on a pump's flow. Without a curve, the network's demand is used."""
     return 2 * (3.6 * max(flow for flow, _ in pump.head_curve) if pump and pump.head_curve else demand_m3)
 
 
-def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
-    """`lost_steps` is for how long a tank is lost. What it could gain in all of them must not pay for a breach."""
+def weights_for(problem: Problem, unavoidable_steps: int = 0) -> PenaltyWeights:
+    """The weights for a problem. They rise with `unavoidable_steps`, the steps in which a violation is unavoidable.
+
+    Reducing that violation in all those steps must never pay for a new violation elsewhere.
+    """
     network, prices = problem.network, objective_prices(problem)
     price = max((abs(value) for series in prices.values() for value in series.values), default=1.0)
     elevations = [junction.elevation_m for junction in network.junctions.values()]
@@ -64,29 +67,37 @@ def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
     kwh_per_m3 = max(max(heads) - min(heads), 30.0) * _KWH_PER_M3_M / _POOR_EFFICIENCY
     # A peak charge or a start can be the price of even one more cubic metre.
     peak_price = sum(meter.peak_price_per_kw for meter in problem.meters.values())
-    per_m3 = (price + peak_price / 4) * kwh_per_m3 + max((s.price_per_m3 for s in problem.sources.values()), default=0)
+    per_m3 = (price + peak_price / tuning.PEAK_SPREAD_HOURS) * kwh_per_m3 + max(
+        (s.price_per_m3 for s in problem.sources.values()), default=0
+    )
     per_start = max((limits.start_cost for limits in problem.links.values()), default=0.0)
     areas = np.array([tank.area_m2 for tank in network.tanks.values()])
     per_metre = per_m3 * np.maximum(areas, areas.mean() if len(areas) else 0) + 10 * per_start
     hourly_m3 = 3.6 * drawn_lps(network, network.customers, np.arange(24)).mean()
-    pumping_hour = (price + peak_price / 4) * sum(map(rated_kw, network.pumps.values()))
+    pumping_hour = (price + peak_price / tuning.PEAK_SPREAD_HOURS) * sum(map(rated_kw, network.pumps.values()))
     per_hour = max(per_m3 * hourly_m3, pumping_hour, per_start, 1e-9)
-    tank_lost = 2 * per_m3 * areas + 3 * per_start
+    tank_unavoidable = 2 * per_m3 * areas + 3 * per_start
     idle = {name: 4 * per_m3 * _most_m3_per_hour(pump, hourly_m3) + per_hour for name, pump in network.pumps.items()}
-    scale = max(lost_steps / 2, 1)
+    scale = max(unavoidable_steps / 2, 1)
     per_m3, per_metre, per_hour = scale * per_m3, scale * per_metre, scale * per_hour
-    tank_empty, min_pressure = 60 * per_metre + 200 * per_hour, 6 * float(per_metre.sum()) + 10 * per_hour
+    largest_tank = per_metre.max(initial=0)
+
+    def weight(multiples: tuple[int, int], metre: Floats = per_metre) -> Floats:
+        return np.asarray(multiples[0] * metre + multiples[1] * per_hour)
+
+    tank_empty = weight(tuning.TANK_EMPTY_PENALTY)
+    min_pressure = float(weight(tuning.MIN_PRESSURE_PENALTY, np.asarray(per_metre.sum())))
     # The most that a cubic metre can save, by keeping a tank less empty in every step and its customers in pressure.
     saving_per_m3 = float(((tank_empty + min_pressure) / areas).max(initial=0)) * (
         problem.horizon_s / problem.step_s + 1
     )
-    return Weights(
+    return PenaltyWeights(
         tank_empty=tank_empty,
-        tank_reserve=6 * per_metre + 5 * per_hour,
-        tank_full=6 * per_metre + 5 * per_hour,
-        tank_end=4 * per_metre + 2 * per_hour,
-        tank_turnover=2 * per_metre + per_hour,
-        tank_lost=tank_lost,
+        tank_reserve=weight(tuning.TANK_LIMIT_PENALTY),
+        tank_full=weight(tuning.TANK_LIMIT_PENALTY),
+        tank_end=weight(tuning.TANK_END_PENALTY),
+        tank_turnover=weight(tuning.TANK_TURNOVER_PENALTY),
+        tank_unavoidable=tank_unavoidable,
         idle=idle,
         scale=scale,
         suction={
@@ -95,14 +106,14 @@ def weights_for(problem: Problem, lost_steps: int = 0) -> Weights:
             if limits.suction
         },
         min_pressure=min_pressure,
-        forbidden_hour=200 * per_hour,
+        forbidden_hour=float(weight(tuning.FORBIDDEN_HOUR_PENALTY, largest_tank)),
         power_cap=30 * scale * (price + peak_price),
         source_allowance=6 * per_m3,
-        max_starts=10 * per_hour + 2 * float(per_metre.max(initial=0)),
-        short_hour=50 * per_hour + 10 * float(per_metre.max(initial=0)),
+        max_starts=float(weight(tuning.EXTRA_START_PENALTY, largest_tank)),
+        short_hour=float(weight(tuning.SHORT_HOUR_PENALTY, largest_tank)),
         hydraulics=1e4 * (per_hour + float(per_metre.sum())),
-        change_of_mind={
-            name: _CHANGE_OF_MIND * rated_kw(network.pumps[name]) * float(np.abs(prices[name].values).mean())
+        move_suppression={
+            name: tuning.MOVE_SUPPRESSION * rated_kw(network.pumps[name]) * float(np.abs(prices[name].values).mean())
             for name in problem.links
             if name in network.pumps
         },

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.network.toolkit.extended_period import Trace
-from controller.planning.evaluation.switching_limits import obeying
 from controller.planning.problem import Problem
+from controller.planning.switching_limits import with_forced
 
 _CLEARANCE_M = 0.002  # a new switch changes EPANET's steps, and with them the levels
 
@@ -26,7 +26,7 @@ def suction_tanks(problem: Problem) -> list[tuple[int, str, int]]:
 
 
 def dry_spans_s(
-    problem: Problem, pump: str, moves: Series, trace: Trace, clearance_m: float = 0.0
+    problem: Problem, pump: str, moves: StepSeries, trace: Trace, clearance_m: float = 0.0
 ) -> list[tuple[float, float]]:
     """The parts of the trace's steps in which the pump runs below its suction limit, in order."""
     if not (suction := problem.links[pump].suction):
@@ -43,8 +43,8 @@ def dry_spans_s(
     return spans_s
 
 
-def without_dry_runs(problem: Problem, schedule: Schedule, trace: Trace, for_good: bool = False) -> Schedule:
-    """The schedule with each pump off wherever it ran dry unforced; with `for_good`, from the first such time on."""
+def without_dry_runs(problem: Problem, schedule: Schedule, trace: Trace, permanently: bool = False) -> Schedule:
+    """The schedule with each pump off where it ran dry unforced; with `permanently`, from the first such time."""
     result, grid_s, horizon_s = dict(schedule), problem.switch_grid_s, problem.horizon_s
     for pump, limits in problem.links.items():
         moves = schedule[pump]
@@ -57,9 +57,9 @@ def without_dry_runs(problem: Problem, schedule: Schedule, trace: Trace, for_goo
             )
             for from_s, until_s in dry_spans_s(problem, pump, moves, trace, _CLEARANCE_M)
         ]
-        if for_good:
+        if permanently:
             stops_s = [(stops_s[0][0], horizon_s)]
         times_s = sorted({*moves.times_s, *(edge_s for stop in stops_s for edge_s in stop if edge_s < horizon_s)})
-        stopped = Series.of((t, 0 if any(a <= t < b for a, b in stops_s) else moves.at(t)) for t in times_s)
-        result[pump] = obeying(stopped, limits, horizon_s)
+        stopped = StepSeries.of((t, 0 if any(a <= t < b for a, b in stops_s) else moves.at(t)) for t in times_s)
+        result[pump] = with_forced(stopped, limits, horizon_s)
     return result

@@ -1,4 +1,4 @@
-"""The limits that no schedule can keep. The search sets them aside, so that it can still tell what it should keep."""
+"""Violations that no schedule can avoid. The search discounts them, so that it still sees the avoidable ones."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from controller.planning.discretization import Ints
 
 
 @dataclass(frozen=True)
-class Loss:
+class UnavoidableViolation:
     """One tank's best case against its lower limits, or against its top."""
 
     times_s: Ints
@@ -18,11 +18,11 @@ class Loss:
 
 
 @dataclass(frozen=True)
-class Losses:
-    """Tanks are given by their place in the network's order."""
+class UnavoidableViolations:
+    """The unavoidable violations of a problem. Tanks are given by their index in the network's order."""
 
-    low: Mapping[int, Loss] = field(default_factory=dict)
-    high: Mapping[int, Loss] = field(default_factory=dict)
+    low: Mapping[int, UnavoidableViolation] = field(default_factory=dict)
+    high: Mapping[int, UnavoidableViolation] = field(default_factory=dict)
     ends: Mapping[int, float] = field(default_factory=dict)  # the highest level that each can end at
     pressures: Mapping[str, tuple[int, float]] = field(default_factory=dict)  # by node: a tank, and the level it needs
 

@@ -1,4 +1,4 @@
-"""What the search is charged for the limits that are lost, so that it still does its best for them."""
+"""The cost of an unavoidable violation beyond its best case, which makes the search keep it small."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,29 +11,36 @@ from controller.network.series import Floats
 from controller.network.toolkit.extended_period import Trace
 from controller.network.topology import tanks_fed_by
 from controller.planning.discretization import Ints, step_edges_s, sum_of_steps
-from controller.planning.evaluation.penalties import Weights
+from controller.planning.evaluation.penalties import PenaltyWeights
 from controller.planning.evaluation.suction import suction_level_m
-from controller.planning.evaluation.switching_limits import forced_setting
-from controller.planning.evaluation.unavoidable import Losses
+from controller.planning.evaluation.unavoidable import UnavoidableViolations
 from controller.planning.problem import Problem
+from controller.planning.switching_limits import forced_setting
 
 _DRAINED_M = 0.02  # an empty tank's level flickers as EPANET shuts and opens its outlet
 
 
-class LossCosts:
+class UnavoidableCosts:
+    """The objective terms for the tanks that cannot keep their limits."""
+
     def __init__(
         self,
         problem: Problem,
-        losses: Losses,
-        weights: Weights,
+        unavoidable: UnavoidableViolations,
+        weights: PenaltyWeights,
         reserve_m: Callable[[Ints], Floats],
         ceiling_m: Callable[[Ints], Floats],
         end_m: Floats,
     ) -> None:
-        """The last three give every tank's limits."""
-        self._problem, self._losses, self._weights, self._edges_s = problem, losses, weights, step_edges_s(problem)
+        """`reserve_m`, `ceiling_m` and `end_m` give every tank's limits."""
+        self._problem, self._unavoidable, self._weights, self._edges_s = (
+            problem,
+            unavoidable,
+            weights,
+            step_edges_s(problem),
+        )
         self._reserve_m, self._ceiling_m, self._end_m = reserve_m, ceiling_m, end_m
-        network, emptying = problem.network, [tank for tank, loss in losses.low.items() if loss.is_total]
+        network, emptying = problem.network, [tank for tank, loss in unavoidable.low.items() if loss.is_total]
         self._tanks, fed = list(network.tanks), tanks_fed_by(network) if emptying else {}
         self._drained_m = np.array(
             [tank.min_m + _DRAINED_M if i in emptying else -math.inf for i, tank in enumerate(network.tanks.values())]
@@ -46,26 +53,26 @@ class LossCosts:
         ]
 
     @cached_property
-    def unavoidable(self) -> float:
-        """What the lost limits cost even in their best cases. Left in, it would swamp every relative tolerance."""
-        low, high = self._losses.low.items(), self._losses.high.items()
+    def best_case_cost(self) -> float:
+        """The cost of the best cases. It is subtracted, or it would dominate every relative tolerance."""
+        low, high = self._unavoidable.low.items(), self._unavoidable.high.items()
         costs = [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=True) for tank, loss in low]
         costs += [self._level_cost(tank, loss.times_s, loss.levels_m, is_low=False) for tank, loss in high]
-        return sum(costs) + sum(self._end_cost(tank, level_m) for tank, level_m in self._losses.ends.items())
+        return sum(costs) + sum(self._end_cost(tank, level_m) for tank, level_m in self._unavoidable.ends.items())
 
     def of(self, schedule: Schedule, trace: Trace) -> float:
-        """What the lost limits cost beyond their best cases."""
-        if not self._losses:
+        """The cost of a replay beyond the best cases."""
+        if not self._unavoidable:
             return 0.0
         times_s, levels_m = trace.times_s, trace.levels_m
-        costs = [self._level_cost(tank, times_s, levels_m[:, tank], is_low=True) for tank in self._losses.low]
-        costs += [self._level_cost(tank, times_s, levels_m[:, tank], is_low=False) for tank in self._losses.high]
-        costs += [self._end_cost(tank, levels_m[-1, tank]) for tank in self._losses.ends]
+        costs = [self._level_cost(tank, times_s, levels_m[:, tank], is_low=True) for tank in self._unavoidable.low]
+        costs += [self._level_cost(tank, times_s, levels_m[:, tank], is_low=False) for tank in self._unavoidable.high]
+        costs += [self._end_cost(tank, levels_m[-1, tank]) for tank in self._unavoidable.ends]
         for row in np.flatnonzero((levels_m[:-1] <= self._drained_m).any(axis=1)).tolist():
             time_s, until_s = times_s[row : row + 2].tolist()
             settings = [schedule[name].at(time_s) for name in self._problem.links]
             costs.append(self.idle(time_s, levels_m[row], settings) * (until_s - time_s) / 3600)
-        return sum(costs) - self.unavoidable
+        return sum(costs) - self.best_case_cost
 
     def idle(self, time_s: int, levels_m: Floats, settings: Sequence[float]) -> float:
         """The hourly cost of pumps at rest while their tank is empty, when its level no longer shows the shortage."""
@@ -84,8 +91,8 @@ class LossCosts:
     def _level_cost(self, tank: int, times_s: Ints, levels_m: Floats, is_low: bool) -> float:
         limit_m = (self._reserve_m if is_low else self._ceiling_m)(times_s)[:, tank]
         excess_m = limit_m - levels_m if is_low else levels_m - limit_m
-        lost = (times_s > 0) & (times_s <= (self._losses.low if is_low else self._losses.high)[tank].until_s)
-        return float(self._weights.tank_lost[tank]) * sum_of_steps(self._edges_s, times_s[lost], excess_m[lost])
+        lost = (times_s > 0) & (times_s <= (self._unavoidable.low if is_low else self._unavoidable.high)[tank].until_s)
+        return float(self._weights.tank_unavoidable[tank]) * sum_of_steps(self._edges_s, times_s[lost], excess_m[lost])
 
     def _end_cost(self, tank: int, level_m: float) -> float:
-        return float(self._weights.tank_lost[tank] * max(self._end_m[tank] - level_m, 0))
+        return float(self._weights.tank_unavoidable[tank] * max(self._end_m[tank] - level_m, 0))

@@ -1,11 +1,11 @@
-"""The EPANET replay that stands between any schedule and the pumps."""
+"""Verification: every plan is made from an EPANET replay of its schedule."""
 
 import numpy as np
 
 from controller.network.schedule import Schedule, change_times_s
 from controller.network.series import Floats
-from controller.network.toolkit.extended_period import Simulator, Trace
-from controller.planning.evaluation.objective import Judge
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator, Trace
+from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.plan import Plan, Trajectory
 from controller.planning.problem import Problem
 
@@ -13,21 +13,23 @@ _TRAJECTORY_STEP_S = 900
 
 
 def verify(problem: Problem, schedule: Schedule) -> Plan:
-    """Replays a schedule for the problem's links, and judges it."""
-    with Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m) as simulator:
-        return plan_from_replay(Judge(problem), schedule, simulator.replay(schedule))
+    """The plan for a given schedule, with its costs, levels and violations from EPANET."""
+    with ExtendedPeriodSimulator(
+        problem.network, problem.conditions, problem.links, problem.min_pressure_m
+    ) as simulator:
+        return plan_from_replay(ScheduleEvaluator(problem), schedule, simulator.replay(schedule))
 
 
-def plan_from_replay(judge: Judge, schedule: Schedule, trace: Trace) -> Plan:
-    problem, verdict = judge.problem, judge.assess(schedule, trace)
+def plan_from_replay(evaluator: ScheduleEvaluator, schedule: Schedule, trace: Trace) -> Plan:
+    problem, evaluation = evaluator.problem, evaluator.assess(schedule, trace)
     return Plan(
         schedule={name: schedule[name] for name in problem.links},
         trajectory=_trajectory(problem, schedule, trace),
-        cost=verdict.cost,
-        energy_kwh=verdict.energy_kwh,
-        peak_kw=verdict.peak_kw,
-        violations=verdict.violations,
-        other_costs=verdict.other_costs,
+        cost=evaluation.cost,
+        energy_kwh=evaluation.energy_kwh,
+        peak_kw=evaluation.peak_kw,
+        violations=evaluation.violations,
+        other_costs=evaluation.other_costs,
         end_targets_m={name: tank.end_m for name, tank in problem.tanks.items() if tank.end_m is not None},
         prices=problem.prices,
     )

@@ -1,5 +1,6 @@
-"""The scheduling MILP in Pyomo. docs/planner.md gives each equation under the same name.
+"""The scheduling MILP in Pyomo. Start with `model.py`; docs/explanation/planner.md has each equation by name.
 
-A *rung* is one place in a unit of identical pumps: rung j runs when at least j of them do. It is on or off at each
-edge between steps, and so switches at most once in a step, at any minute.
+A *bank* is a set of identical pumps. Its *stage* j runs when at least j of its pumps do: the duty pump, the first
+assist, and so on. A stage is on or off at each edge between steps, so it switches at most once in a step, at any
+minute.
 """

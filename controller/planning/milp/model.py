@@ -1,19 +1,21 @@
-"""Puts the MILP together."""
+"""Assembles the MILP from its families of constraints."""
 
 from typing import Any
 
 import pyomo.environ as pyo
 
-from controller.planning.discretization import Layout
+from controller.planning.discretization import Discretization
 from controller.planning.milp import pump_constraints, tank_constraints
-from controller.planning.milp.builder import Builder
-from controller.planning.surrogate.coefficients import Response
-from controller.planning.surrogate.snapshots import Effects
+from controller.planning.milp.builder import MilpBuilder
+from controller.planning.surrogate.coefficients import AffineModel
+from controller.planning.surrogate.snapshots import SnapshotSampler
 
 
-def build(layout: Layout, effects: Effects, response: Response, repeating: bool = False) -> Any:
-    """With `repeating`, the start levels are free and the end levels equal them: the cheapest repeating day."""
-    b, problem = Builder(layout, effects, response), layout.problem
+def build(
+    discretization: Discretization, sampler: SnapshotSampler, response: AffineModel, repeating: bool = False
+) -> Any:
+    """The Pyomo model. With `repeating`, start levels are free and end levels equal them: a periodic day."""
+    b, problem = MilpBuilder(discretization, sampler, response), discretization.problem
     families = [
         pump_constraints.combinations,
         tank_constraints.tank_balance,
@@ -33,10 +35,12 @@ def build(layout: Layout, effects: Effects, response: Response, repeating: bool 
             tank_constraints.tank_turnover,
             tank_constraints.source_allowance,
         ]
-        families += [pump_constraints.max_starts, pump_constraints.run_and_rest, pump_constraints.steadiness]
+        families += [pump_constraints.max_starts, pump_constraints.run_and_rest, pump_constraints.move_suppression]
     for family in families:
         family(b)
     energy = [hours * b.effect(t, response.steps[t].tariff) for t, hours in enumerate(b.hours)]
     b.model.cost = pyo.Expression(expr=pyo.quicksum([*energy, *b.costs]))
-    b.model.objective = pyo.Objective(expr=b.model.cost + pyo.quicksum(b.penalties) - b.judge.loss_costs.unavoidable)
+    b.model.objective = pyo.Objective(
+        expr=b.model.cost + pyo.quicksum(b.penalties) - b.evaluator.unavoidable_costs.best_case_cost
+    )
     return b.model

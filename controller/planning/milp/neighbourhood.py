@@ -1,4 +1,4 @@
-"""Which of the MILP's binaries one solve may change. With all of them free, HiGHS needs minutes."""
+"""Large-neighbourhood search (LNS): chooses the binaries that one MILP solve may change."""
 
 import random
 from collections.abc import Sequence
@@ -7,32 +7,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.network.topology import tanks_fed_by
-from controller.planning.discretization import Layout
+from controller.planning import tuning
+from controller.planning.discretization import Discretization
 from controller.planning.plan import Violation
 
-_FREE_BINARIES = 80
 
-
-def free_binaries(layout: Layout, violations: Sequence[Violation], dice: random.Random) -> NDArray[np.bool_]:
-    """By rung and edge: some groups' binaries over the whole horizon, or everyone's over part of it."""
-    rungs, edges = len(layout.problem.links), len(layout.edges_s)
-    free = np.zeros((rungs, edges), dtype=bool)
-    if rungs * edges <= _FREE_BINARIES:
+def free_binaries(
+    discretization: Discretization, violations: Sequence[Violation], rng: random.Random
+) -> NDArray[np.bool_]:
+    """A mask (stages, edges): a few groups over the whole horizon, or all groups over a part of it."""
+    stages, edges = len(discretization.problem.links), len(discretization.edges_s)
+    free = np.zeros((stages, edges), dtype=bool)
+    if stages * edges <= tuning.FREE_BINARIES:
         return ~free
-    unit_of = [unit for unit, members in enumerate(layout.units) for _ in members]
-    span = edges if edges <= _FREE_BINARIES / 2 and dice.random() < 0.6 else max(_FREE_BINARIES // rungs, edges // 4)
-    window = (dice.randrange(edges) + np.arange(min(span, edges))) % edges
-    units = [
-        unit
-        for group in dice.sample(layout.groups, len(layout.groups))
-        for unit in dice.sample(group.units, len(group.units))
+    bank_of = [bank for bank, members in enumerate(discretization.banks) for _ in members]
+    span = (
+        edges
+        if edges <= tuning.FREE_BINARIES / 2 and rng.random() < 0.6
+        else max(tuning.FREE_BINARIES // stages, edges // 4)
+    )
+    window = (rng.randrange(edges) + np.arange(min(span, edges))) % edges
+    banks = [
+        bank
+        for group in rng.sample(discretization.groups, len(discretization.groups))
+        for bank in rng.sample(group.banks, len(group.banks))
     ]
-    if dice.random() < 0.8 and violations:
-        # Begin with the pumps, and the hours, that a broken limit points at.
-        broken, fed = dice.choice(violations), tanks_fed_by(layout.problem.network)
-        units.sort(key=lambda unit: not any(broken.asset in (name, *fed.get(name, ())) for name in layout.units[unit]))
-        window = (np.searchsorted(layout.edges_s, broken.time_s) + 1 - np.arange(len(window))) % edges
-    for unit in units:
-        if free.sum() + len(window) / 2 < _FREE_BINARIES:
-            free[np.ix_(np.equal(unit_of, unit), window)] = True
+    if rng.random() < 0.8 and violations:
+        # Begin with the pumps, and the hours, that are nearest to a violation.
+        broken, fed = rng.choice(violations), tanks_fed_by(discretization.problem.network)
+        banks.sort(
+            key=lambda bank: not any(broken.asset in (name, *fed.get(name, ())) for name in discretization.banks[bank])
+        )
+        window = (np.searchsorted(discretization.edges_s, broken.time_s) + 1 - np.arange(len(window))) % edges
+    for bank in banks:
+        if free.sum() + len(window) / 2 < tuning.FREE_BINARIES:
+            free[np.ix_(np.equal(bank_of, bank), window)] = True
     return free

@@ -1,4 +1,4 @@
-"""The MILP as fitted about one trajectory: its relaxation, and its solutions near a schedule."""
+"""Solves the MILP: its LP relaxation, and large-neighbourhood search about a schedule."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -8,29 +8,35 @@ from numpy.typing import NDArray
 
 from controller.network.schedule import Schedule
 from controller.network.series import Floats
-from controller.planning.discretization import Layout
-from controller.planning.milp.highs import Compiled, Solution
+from controller.planning.discretization import Discretization
+from controller.planning.highs import CompiledModel, LpSolution
 from controller.planning.milp.model import build
-from controller.planning.search.rounding import Rungs, rungs_of, runs_from_shares
-from controller.planning.surrogate.coefficients import Response
-from controller.planning.surrogate.snapshots import Effects
+from controller.planning.rounding import StageRuns, runs_from_shares, stages_of
+from controller.planning.surrogate.coefficients import AffineModel
+from controller.planning.surrogate.snapshots import SnapshotSampler
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    rungs: Rungs  # takes no heed of start limits
+    """The solution of the LP relaxation. Levels (m) and water values (money per m) are (edges, tanks)."""
+
+    stages: StageRuns  # takes no heed of start limits
     levels_m: Floats  # at each edge
     water_values: Floats  # what a metre more in each tank would save, at each edge
     bound: float
 
 
-class FittedModel:
-    def __init__(self, layout: Layout, effects: Effects, response: Response, repeating: bool = False) -> None:
-        self._layout, self._response = layout, response
-        model = build(layout, effects, response, repeating)
-        self._compiled = compiled = Compiled(model)
+class MilpInstance:
+    """The MILP with coefficients fitted about one trajectory, compiled once and solved many times."""
+
+    def __init__(
+        self, discretization: Discretization, sampler: SnapshotSampler, response: AffineModel, repeating: bool = False
+    ) -> None:
+        self._discretization, self._response = discretization, response
+        model = build(discretization, sampler, response, repeating)
+        self._compiled = compiled = CompiledModel(model)
         self._cost = compiled.linear(model.cost.expr)
-        self._relaxed: Solution | None = None
+        self._relaxed: LpSolution | None = None
         steps, tanks = len(response.steps), response.levels_m.shape[1]
         self._on = compiled.places(model.on.values()).reshape(-1, steps + 1)
         self._run = compiled.places(model.run.values()).reshape(-1, steps)
@@ -43,11 +49,14 @@ class FittedModel:
 
     @property
     def binaries(self) -> tuple[int, int]:
-        """The number of rungs, and of edges."""
+        """The number of stages, and of edges."""
         return self._on.shape[0], self._on.shape[1]
 
     def relax(self, seconds: float, full_as_fitted: bool = False) -> Relaxation | None:
-        """Relaxed, a tank can refuse water without being full. `full_as_fitted` forbids that, and gives no bound."""
+        """The LP relaxation, in which a tank can refuse water without being full.
+
+        `full_as_fitted` forbids that, but its objective is then no lower bound.
+        """
         programme = self._compiled.programme
         if full_as_fitted and self._full.size:
             lower, upper = programme.lower.copy(), programme.upper.copy()
@@ -58,15 +67,15 @@ class FittedModel:
         if found is None:
             return None
         values = -found.duals[self._balances]
-        rungs = self._by_unit([runs_from_shares(self._layout, shares) for shares in found.values[self._run]])
-        return Relaxation(rungs, found.values[self._levels], np.vstack([values[:1], values]), found.objective)
+        stages = self._by_bank([runs_from_shares(self._discretization, shares) for shares in found.values[self._run]])
+        return Relaxation(stages, found.values[self._levels], np.vstack([values[:1], values]), found.objective)
 
-    def solve_near(
+    def solve_neighbourhood(
         self, schedule: Schedule, free: NDArray[np.bool_], seconds: float, nodes: int, seed: int
-    ) -> tuple[Rungs, float] | None:
-        """Starts from the schedule, and keeps its binaries where `free`, by rung and edge, is False.
+    ) -> tuple[StageRuns, float] | None:
+        """The best solution in a neighbourhood of the schedule, and its cost without penalties.
 
-        Also gives the model's cost for what it finds, penalties aside.
+        Binaries keep the schedule's values where `free` (stages, edges) is False.
         """
         programme = self._compiled.programme
         start = np.full(len(programme.costs), np.nan)
@@ -80,23 +89,23 @@ class FittedModel:
         if found is None:
             return None
         pairs = zip(found.values[self._run], found.values[self._on], strict=True)
-        rungs = self._by_unit([runs_from_shares(self._layout, shares, on) for shares, on in pairs])
-        return rungs, float(self._cost[0] @ found.values) + self._cost[1]
+        stages = self._by_bank([runs_from_shares(self._discretization, shares, on) for shares, on in pairs])
+        return stages, float(self._cost[0] @ found.values) + self._cost[1]
 
     def _states(self, schedule: Schedule) -> Floats:
-        """Each rung's state at each edge. A run or a rest that lies within one step takes the nearer edge."""
-        edges_s, grid_s = self._layout.edges_s, self._layout.problem.switch_grid_s
+        """Each stage's state at each edge. A run or a rest that lies within one step takes the nearer edge."""
+        edges_s, grid_s = self._discretization.edges_s, self._discretization.problem.switch_grid_s
         states = np.zeros(self._on.shape)
-        for rung, runs in enumerate(runs for unit in rungs_of(self._layout, schedule) for runs in unit):
+        for stage, runs in enumerate(runs for bank in stages_of(self._discretization, schedule) for runs in bank):
             for from_s, until_s in runs:
                 inside = (from_s <= edges_s) & (edges_s < until_s + (until_s == edges_s[-1]))
-                states[rung, inside if inside.any() else np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 1
+                states[stage, inside if inside.any() else np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 1
             for (_, from_s), (until_s, _) in pairwise(runs):
                 if until_s - from_s >= grid_s and not ((from_s <= edges_s) & (edges_s < until_s)).any():
-                    states[rung, np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 0
-        ends = np.cumsum([len(members) for members in self._layout.units])
-        return np.vstack([-np.sort(-unit, axis=0) for unit in np.split(states, ends[:-1])])
+                    states[stage, np.abs(edges_s - (from_s + until_s) / 2).argmin()] = 0
+        ends = np.cumsum([len(members) for members in self._discretization.banks])
+        return np.vstack([-np.sort(-bank, axis=0) for bank in np.split(states, ends[:-1])])
 
-    def _by_unit(self, rungs: list[list[tuple[int, int]]]) -> Rungs:
-        remaining = iter(rungs)
-        return [[next(remaining) for _ in members] for members in self._layout.units]
+    def _by_bank(self, stages: list[list[tuple[int, int]]]) -> StageRuns:
+        remaining = iter(stages)
+        return [[next(remaining) for _ in members] for members in self._discretization.banks]

@@ -1,7 +1,7 @@
-"""A forward dynamic programme over exact EPANET steps, for problems with few ways to run the pumps.
+"""Beam search: a forward dynamic programme over exact EPANET steps, for networks with few pump combinations.
 
-Where links may switch only on a coarse grid, the best schedules pass within millimetres of a limit, which no fitted
-model resolves.
+On a coarse switching grid the best schedules pass within millimetres of a limit, which no fitted model resolves. At
+each step the beam keeps the states with the least cost so far plus estimated cost to go, and those unlike them.
 """
 
 import itertools
@@ -14,20 +14,17 @@ from numpy.typing import NDArray
 
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
-from controller.network.toolkit.single_step import State, Strider
-from controller.planning.discretization import Ints, Layout
-from controller.planning.evaluation.objective import Judge
+from controller.network.series import Floats, StepSeries
+from controller.network.toolkit.single_step import SingleStepSimulator, StepState
+from controller.planning import tuning
+from controller.planning.discretization import Discretization, Ints
+from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.suction import suction_level_m, suction_tanks
-from controller.planning.search.cost_to_go import Moves, StartsAhead, WaterAhead, cell_keys
-from controller.planning.search.pump_assignment import share_out
+from controller.planning.pump_assignment import assign_pumps
+from controller.planning.search.cost_to_go import StartBudgetValue, Transitions, WaterValue, cell_keys
+from controller.planning.switching_limits import starts_in_day
 
-_MOST_COMBINATIONS = 36
-_QUICK = 10_000  # combinations times nodes times steps
-_SURVEY_WIDTH = 60
 _CELLS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
-_ANSWERS = 4
-_DEAD_END = 0.2  # of the cost: what a state that seems to have no way on is charged
 _UNLIMITED = 10**6
 
 
@@ -35,12 +32,12 @@ _UNLIMITED = 10**6
 class _Front:
     """The partial schedules alive at one edge."""
 
-    states: list[State]
+    states: list[StepState]
     levels_m: Floats
     cost: Floats
     combination: Ints
     first: Ints  # the combination that it began with
-    starts: Ints  # by unit
+    starts: Ints  # by bank
     parent: Ints
 
     def only(self, kept: Ints) -> "_Front":
@@ -48,54 +45,71 @@ class _Front:
         return _Front([self.states[index] for index in kept.tolist()], *(array[kept] for array in arrays))  # type: ignore[arg-type]
 
 
-def suits_beam(layout: Layout) -> bool:
-    ways, network = math.prod(len(members) + 1 for members in layout.units), layout.problem.network
-    is_quick = ways * len(network.junctions) * len(layout.hours) <= _QUICK
-    return ways <= _MOST_COMBINATIONS and bool(network.tanks) and (layout.is_coarse or is_quick)
+def suits_beam(discretization: Discretization) -> bool:
+    ways, network = math.prod(len(members) + 1 for members in discretization.banks), discretization.problem.network
+    is_quick = ways * len(network.junctions) * len(discretization.hours) <= tuning.BEAM_MOST_WORK
+    return ways <= tuning.MOST_COMBINATIONS and bool(network.tanks) and (discretization.is_coarse or is_quick)
 
 
-class Beam:
+class BeamSearch:
+    """A beam search on one problem. Each pass improves the cost-to-go estimates of the next."""
+
     def __init__(
-        self, layout: Layout, judge: Judge, water_values: Floats, scale: float, check_time: Callable[[], None]
+        self,
+        discretization: Discretization,
+        evaluator: ScheduleEvaluator,
+        water_values: Floats,
+        scale: float,
+        check_time: Callable[[], None],
     ) -> None:
         """`scale` is about what a good schedule costs."""
-        problem = layout.problem
-        self._layout, self._judge, self._scale, self._check_time = layout, judge, scale, check_time
-        # On a fine grid the beam only has to find a pattern of runs, which polishing then makes exact.
-        conditions = problem.conditions if layout.is_coarse else replace(problem.conditions, hydraulic_step_s=1800)
-        self._strider = Strider(problem.network, conditions, problem.links, problem.min_pressure_m)
-        self._combinations = np.array(list(itertools.product(*(range(len(unit) + 1) for unit in layout.units))))
+        problem = discretization.problem
+        self._discretization, self._evaluator, self._scale, self._check_time = (
+            discretization,
+            evaluator,
+            scale,
+            check_time,
+        )
+        # On a fine grid the beam only has to find a pattern of runs, which the SLP then makes exact.
+        conditions = (
+            problem.conditions if discretization.is_coarse else replace(problem.conditions, hydraulic_step_s=1800)
+        )
+        self._simulator = SingleStepSimulator(problem.network, conditions, problem.links, problem.min_pressure_m)
+        self._combinations = np.array(list(itertools.product(*(range(len(bank) + 1) for bank in discretization.banks))))
         self._range_m = np.array([max(tank.range_m, 0.1) for tank in problem.network.tanks.values()])
-        self._prices = judge.prices(layout.edges_s).tolist()
-        self._start_costs = np.array([problem.links[members[0]].start_cost for members in layout.units])
-        self._budgets = np.array([_budget(layout, members) for members in layout.units])
-        histories = [[problem.links[name].history for name in members] for members in layout.units]
-        self._running = np.array([sum(h.on for h in unit if h) if all(unit) else _UNLIMITED for unit in histories])
+        self._prices = evaluator.prices(discretization.edges_s).tolist()
+        self._start_costs = np.array([problem.links[members[0]].start_cost for members in discretization.banks])
+        self._budgets = np.array([_budget(discretization, members) for members in discretization.banks])
+        histories = [[problem.links[name].history for name in members] for members in discretization.banks]
+        self._running = np.array([sum(h.on for h in bank if h) if all(bank) else _UNLIMITED for bank in histories])
         self._cyclic = problem.cyclic and not any(map(any, histories))
-        self._water = WaterAhead(water_values, judge.end_m, self._range_m)
-        self._starts_ahead: StartsAhead | None = None
-        self._is_surveyed = False
+        self._water_value = WaterValue(water_values, evaluator.end_m, self._range_m)
+        self._start_value: StartBudgetValue | None = None
+        self._has_first_pass = False
 
     def close(self) -> None:
-        self._strider.close()
+        self._simulator.close()
 
     def search(self, width: int, spread: float) -> list[Schedule]:
-        """The cheapest few schedules of one sweep. Each sweep guides the next.
+        """The cheapest few schedules of one pass.
 
-        `spread` is the share of the cost that a state may seem dearer by, for each degree of being unlike the others.
+        `spread` is the share of the cost by which a state may be more expensive, for each degree of being unlike the
+        rest.
         """
-        if not self._is_surveyed:
-            sweep, _ = self._sweep(_SURVEY_WIDTH, 0.02, np.full_like(self._budgets, _UNLIMITED))
-            self._is_surveyed = True
-            if sweep and StartsAhead.fits(self._combinations, self._budgets, self._cyclic):
-                self._starts_ahead = StartsAhead(sweep, self._water, self._combinations, self._budgets, self._cyclic)
-            self._water.learn(sweep)
+        if not self._has_first_pass:
+            sweep, _ = self._sweep(tuning.BEAM_FIRST_WIDTH, 0.02, np.full_like(self._budgets, _UNLIMITED))
+            self._has_first_pass = True
+            if sweep and StartBudgetValue.fits(self._combinations, self._budgets, self._cyclic):
+                self._start_value = StartBudgetValue(
+                    sweep, self._water_value, self._combinations, self._budgets, self._cyclic
+                )
+            self._water_value.learn(sweep)
         sweep, fronts = self._sweep(width, spread, self._budgets)
-        self._water.learn(sweep)
+        self._water_value.learn(sweep)
         return [self._schedule(fronts, index) for index in range(len(fronts[-1].states))] if fronts else []
 
-    def _sweep(self, width: int, spread: float, budgets: Ints) -> tuple[list[Moves], list[_Front]]:
-        state, nothing = self._strider.first_state(), np.zeros(1, dtype=int)
+    def _sweep(self, width: int, spread: float, budgets: Ints) -> tuple[list[Transitions], list[_Front]]:
+        state, nothing = self._simulator.first_state(), np.zeros(1, dtype=int)
         starts = np.zeros((1, len(budgets)), dtype=int)
         front = _Front([state], np.array([state[0]]), np.zeros(1), nothing, nothing, starts, nothing)
         sweep, fronts, steps = [], [], len(self._prices)
@@ -106,24 +120,24 @@ class Beam:
             if step + 1 < steps:
                 kept = self._choose(children, step + 1, width, spread, budgets)
             else:
-                ending_well = np.flatnonzero((children.levels_m >= self._judge.end_m).all(axis=1))
-                kept = ending_well[np.argsort(children.cost[ending_well])][:_ANSWERS]
+                ending_well = np.flatnonzero((children.levels_m >= self._evaluator.end_m).all(axis=1))
+                kept = ending_well[np.argsort(children.cost[ending_well])][: tuning.BEAM_ANSWERS]
             front = children.only(kept)
             sweep.append(moves)
             fronts.append(front)
         return sweep, fronts
 
-    def _children(self, front: _Front, step: int, budgets: Ints) -> tuple[_Front, Moves]:
-        from_s, until_s = self._layout.edges_s[step : step + 2].tolist()
-        low_m, high_m = self._judge.physical_band_m
-        reserve_m = self._judge.reserve_m(np.array([from_s, until_s])).max(axis=0)
-        floor_m, top_m = np.maximum(low_m, reserve_m).tolist(), np.minimum(high_m, self._judge.top_m).tolist()
+    def _children(self, front: _Front, step: int, budgets: Ints) -> tuple[_Front, Transitions]:
+        from_s, until_s = self._discretization.edges_s[step : step + 2].tolist()
+        low_m, high_m = self._evaluator.physical_band_m
+        reserve_m = self._evaluator.reserve_m(np.array([from_s, until_s])).max(axis=0)
+        floor_m, top_m = np.maximum(low_m, reserve_m).tolist(), np.minimum(high_m, self._evaluator.top_m).tolist()
         before = self._combinations[front.combination] if step else self._running[None]
-        found, advance, prices = [], self._strider.advance, self._prices[step]
+        found, advance, prices = [], self._simulator.advance, self._prices[step]
         for way, combination in enumerate(self._combinations):
             self._check_time()
             if self._is_allowed(combination, from_s):
-                settings = self._layout.settings(combination.tolist(), from_s)
+                settings = self._discretization.settings(combination.tolist(), from_s)
                 band_m = self._with_suction(floor_m, settings, from_s), top_m
                 starts = front.starts + np.maximum(combination - before, 0)
                 if self._cyclic and step:
@@ -138,46 +152,46 @@ class Beam:
         cost = front.cost[parents] + costs + started @ self._start_costs
         first = front.first[parents] if step else ways
         children = _Front(states, levels_m, cost, ways, first, front.starts[parents] + started, parents)
-        return children, Moves(front.levels_m, parents, ways, costs, levels_m)
+        return children, Transitions(front.levels_m, parents, ways, costs, levels_m)
 
     def _with_suction(self, floor_m: list[float], settings: list[float], time_s: int) -> list[float]:
         raised_m = list(floor_m)
-        for link, name, tank in suction_tanks(self._layout.problem):
+        for link, name, tank in suction_tanks(self._discretization.problem):
             if settings[link]:
-                raised_m[tank] = max(raised_m[tank], suction_level_m(self._layout.problem, name, time_s))
+                raised_m[tank] = max(raised_m[tank], suction_level_m(self._discretization.problem, name, time_s))
         return raised_m
 
     def _is_allowed(self, combination: Ints, time_s: int) -> bool:
-        layout = self._layout
-        ranges = (layout.count_range(unit, time_s) for unit in range(len(layout.units)))
-        running = {members[0] for members, count in zip(layout.units, combination, strict=True) if count}
+        discretization = self._discretization
+        ranges = (discretization.count_range(bank, time_s) for bank in range(len(discretization.banks)))
+        running = {members[0] for members, count in zip(discretization.banks, combination, strict=True) if count}
         return all(low <= count <= high for count, (low, high) in zip(combination, ranges, strict=True)) and all(
-            len(running.intersection(group)) < 2 for group in layout.problem.exclusive
+            len(running.intersection(group)) < 2 for group in discretization.problem.exclusive
         )
 
     def _choose(self, front: _Front, edge: int, width: int, spread: float, budgets: Ints) -> Ints:
         """Keeps the states that look cheapest, and those unlike any cheaper one."""
         if len(front.states) <= width:
             return np.arange(len(front.states))
-        outlook = front.cost + self._water.cost(edge, front.levels_m)
+        estimate = front.cost + self._water_value.cost(edge, front.levels_m)
         is_limited = budgets < _UNLIMITED
-        if self._starts_ahead:
-            premium = self._starts_ahead.premium(
+        if self._start_value:
+            premium = self._start_value.premium(
                 edge, front.levels_m, front.combination, front.first, budgets - front.starts
             )
-            outlook = outlook + np.minimum(premium, _DEAD_END * self._scale)
-        order = np.argsort(outlook)
+            estimate = estimate + np.minimum(premium, tuning.BEAM_DEAD_END * self._scale)
+        order = np.argsort(estimate)
         fractions, starts = front.levels_m[order] / self._range_m, front.starts[order][:, is_limited]
         labels = (front.combination + 1000 * front.first * self._cyclic)[order] * 7919
-        staleness = (outlook[order] - outlook.min()) / (spread * self._scale)
+        staleness = (estimate[order] - estimate.min()) / (spread * self._scale)
         for cells in _CELLS:
             keys = cell_keys(fractions, cells)
             if not is_limited.any():
-                staleness += 2 * _is_outdone(keys, np.zeros(len(keys), dtype=int))
+                staleness += 2 * _is_dominated(keys, np.zeros(len(keys), dtype=int))
                 continue
-            staleness += _is_outdone(keys + front.combination[order], np.zeros(len(keys), dtype=int))
+            staleness += _is_dominated(keys + front.combination[order], np.zeros(len(keys), dtype=int))
             tallies = [*starts.T, starts.sum(axis=1)] if starts.shape[1] > 1 else starts.T
-            staleness += np.all([_is_outdone(keys + labels, tally) for tally in tallies], axis=0)
+            staleness += np.all([_is_dominated(keys + labels, tally) for tally in tallies], axis=0)
         kept = np.argsort(staleness, kind="stable")[:width]
         # EPANET starts from its last answer, so neighbours in turn need fewer trials.
         chosen: Ints = order[kept[np.argsort(fractions[kept].sum(axis=1))]]
@@ -189,24 +203,24 @@ class Beam:
             ways.append(front.combination[index])
             index = front.parent[index]
         counts = self._combinations[ways[::-1]].T.tolist()
-        edges_s = self._layout.edges_s[:-1].tolist()
-        return share_out(self._layout, [Series.of(zip(edges_s, count, strict=True)) for count in counts])
+        edges_s = self._discretization.edges_s[:-1].tolist()
+        return assign_pumps(self._discretization, [StepSeries.of(zip(edges_s, count, strict=True)) for count in counts])
 
 
-def _budget(layout: Layout, members: tuple[str, ...]) -> int:
-    """The starts that a unit surely has over the whole horizon."""
-    limits = [layout.problem.links[name] for name in members]
+def _budget(discretization: Discretization, members: tuple[str, ...]) -> int:
+    """The starts that a bank has left at the middle of a day's horizon."""
+    limits = [discretization.problem.links[name] for name in members]
     if (most := limits[0].max_starts) is None:
         return _UNLIMITED
-    used = [sum(start_s > -DAY_S / 2 for start_s in link.history.starts_s) if link.history else 0 for link in limits]
+    used = [starts_in_day(link.history.starts_s, DAY_S / 2) if link.history else 0 for link in limits]
     return sum(max(most - count, 0) for count in used)
 
 
-def _is_outdone(keys: Ints, tallies: Ints) -> NDArray[np.bool_]:
-    """Whether an earlier state has the same key and no higher a tally."""
+def _is_dominated(keys: Ints, tallies: Ints) -> NDArray[np.bool_]:
+    """Whether each state is dominated: an earlier one has the same key and no more starts."""
     order = np.argsort(keys, kind="stable")
     groups = np.cumsum(np.append(True, keys[order][1:] != keys[order][:-1]))
     ranked = tallies[order] - groups * (tallies.max() + 1)
-    outdone = np.empty(len(keys), dtype=bool)
-    outdone[order] = np.append(False, np.minimum.accumulate(ranked)[:-1] <= ranked[1:])
-    return outdone
+    dominated = np.empty(len(keys), dtype=bool)
+    dominated[order] = np.append(False, np.minimum.accumulate(ranked)[:-1] <= ranked[1:])
+    return dominated

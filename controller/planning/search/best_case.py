@@ -1,4 +1,4 @@
-"""Finds the limits that are lost, by replaying the schedules that do most for each tank at the others' expense."""
+"""Finds unavoidable violations, by replaying the schedules that do most for each tank at the others' expense."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -8,14 +8,14 @@ import numpy as np
 
 from controller.network import topology
 from controller.network.schedule import Schedule
-from controller.network.series import Floats, Series
-from controller.network.toolkit.extended_period import Simulator, Trace
+from controller.network.series import Floats, StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator, Trace
 from controller.planning.discretization import Ints
 from controller.planning.evaluation.incumbent import Candidate
-from controller.planning.evaluation.objective import TOUCH_M, Judge
+from controller.planning.evaluation.objective import TOUCH_M, ScheduleEvaluator
 from controller.planning.evaluation.suction import without_dry_runs
-from controller.planning.evaluation.switching_limits import obeying
-from controller.planning.evaluation.unavoidable import Loss, Losses
+from controller.planning.evaluation.unavoidable import UnavoidableViolation, UnavoidableViolations
+from controller.planning.switching_limits import with_forced
 
 _TOO_LOW = {"tank_empty", "tank_reserve"}
 _STEP_S = 300
@@ -27,38 +27,42 @@ _NEAR = 0.05  # of a tank's range
 
 
 class BestCase:
-    def __init__(self, judge: Judge, exact: Simulator, first: Candidate, deadline: float) -> None:
+    """The best levels that each tank can reach under any schedule."""
+
+    def __init__(
+        self, evaluator: ScheduleEvaluator, exact: ExtendedPeriodSimulator, first: Candidate, deadline: float
+    ) -> None:
         """`first` is any replayed schedule. Pipes and valves keep its settings."""
-        self._judge, self._exact, self._first, self._deadline = judge, exact, first, deadline
-        self._problem = problem = judge.problem
+        self._evaluator, self._exact, self._first, self._deadline = evaluator, exact, first, deadline
+        self._problem = problem = evaluator.problem
         self._tanks = list(problem.network.tanks.values())
         self._pumps = [name for name in problem.links if name in problem.network.pumps]
         self._times_s: Ints = np.append(np.arange(0, problem.horizon_s, _STEP_S), problem.horizon_s)
-        self._floor_m = np.maximum(judge.floor_m(self._times_s), judge.reserve_m(self._times_s) - TOUCH_M)
-        self._ceiling_m = judge.ceiling_m(self._times_s)
+        self._floor_m = np.maximum(evaluator.floor_m(self._times_s), evaluator.reserve_m(self._times_s) - TOUCH_M)
+        self._ceiling_m = evaluator.ceiling_m(self._times_s)
         self._traces: dict[frozenset[str], Trace] = {}
         self._most_steps = 2 * (problem.horizon_s // exact.hydraulic_step_s) + _MOST_EVENTS
         self._spills = False
 
-    def losses(self) -> Losses:
-        """Nothing counts as lost unless every replay that might have kept it ran to the end."""
-        broken = {found.limit for found in self._first.verdict.violations}
+    def unavoidable(self) -> UnavoidableViolations:
+        """The unavoidable violations. None counts unless every replay that might have avoided it was completed."""
+        broken = {found.limit for found in self._first.evaluation.violations}
         if not broken & {*_TOO_LOW, "tank_end", "tank_full"}:
-            return Losses()
+            return UnavoidableViolations()
         highest_m = self._highest_m()
         low, ends = {}, {}
         for tank, levels_m in highest_m.items():
-            is_empty = levels_m <= self._judge.floor_m(self._times_s)[:, tank]
+            is_empty = levels_m <= self._evaluator.floor_m(self._times_s)[:, tank]
             if loss := self._loss(levels_m, self._floor_m[:, tank] - levels_m, bool(is_empty[1:].any())):
                 low[tank] = loss
             if self._ends_low(tank, levels_m) or (loss and loss.until_s + _LAST_S > self._problem.horizon_s):
                 ends[tank] = float(levels_m[-1])
-        return Losses(low, self._overfilled(), ends, self._pressures(low))
+        return UnavoidableViolations(low, self._overfilled(), ends, self._pressures(low))
 
     def _highest_m(self) -> dict[int, Floats]:
-        """The highest levels of each tank that even they leave too low."""
+        """The best-case levels of each tank that is too low even in its best case."""
         network, found = self._problem.network, {}
-        failing = {each.asset for each in self._first.verdict.violations if each.limit in _TOO_LOW}
+        failing = {each.asset for each in self._first.evaluation.violations if each.limit in _TOO_LOW}
         for tank, name in enumerate(network.tanks):
             levels_m = np.full(len(self._times_s), -math.inf)
             if self._first.is_exact and self._first.trace.complete:
@@ -89,14 +93,16 @@ class BestCase:
     def _reached(self) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:
         return topology.tanks_fed_by(self._problem.network), topology.tanks_drawn_by(self._problem.network)
 
-    def _overfilled(self) -> dict[int, Loss]:
+    def _overfilled(self) -> dict[int, UnavoidableViolation]:
         problem, found = self._problem, {}
         is_forced_on = any(window.setting for limits in problem.links.values() for window in limits.forced)
-        for name in (each.asset for each in self._first.verdict.violations if each.limit == "tank_full"):
-            tank = self._judge.tanks.index(name)
-            if not is_forced_on and problem.start_level_m(name) < self._judge.top_m[tank]:
+        for name in (each.asset for each in self._first.evaluation.violations if each.limit == "tank_full"):
+            tank = self._evaluator.tanks.index(name)
+            if not is_forced_on and problem.start_level_m(name) < self._evaluator.top_m[tank]:
                 continue
-            with Simulator(problem.network, problem.conditions, problem.links, topless=()) as simulator:
+            with ExtendedPeriodSimulator(
+                problem.network, problem.conditions, problem.links, unbounded_tanks=()
+            ) as simulator:
                 trace = simulator.replay(
                     self._schedule(self._pumps_of(name)[1]), self._deadline, most_steps=self._most_steps
                 )
@@ -106,8 +112,8 @@ class BestCase:
                 found[tank] = loss
         return found
 
-    def _pressures(self, low: dict[int, Loss]) -> dict[str, tuple[int, float]]:
-        """The nodes that fall short with every pump on, because a lost tank is low."""
+    def _pressures(self, low: dict[int, UnavoidableViolation]) -> dict[str, tuple[int, float]]:
+        """The nodes whose pressure is too low with every pump on, because a tank is unavoidably low."""
         if not low or not self._problem.min_pressure_m:
             return {}
         trace, district, found = self._replay(self._pumps), topology.districts(self._problem.network), {}
@@ -117,29 +123,31 @@ class BestCase:
                 floor_m = self._floor_m[np.searchsorted(self._times_s, time_s), tank]
                 if district[node] == district[self._tanks[tank].id] and level_m <= floor_m:
                     found[node] = tank, level_m + _NEAR * self._tanks[tank].range_m
-                elif level_m <= min(self._judge.empty_m[tank], floor_m):
-                    found.setdefault(node, (tank, float(self._judge.empty_m[tank])))
+                elif level_m <= min(self._evaluator.empty_m[tank], floor_m):
+                    found.setdefault(node, (tank, float(self._evaluator.empty_m[tank])))
         return found
 
-    def _loss(self, levels_m: Floats, excess_m: Floats, is_total: bool) -> Loss | None:
+    def _loss(self, levels_m: Floats, excess_m: Floats, is_total: bool) -> UnavoidableViolation | None:
         if not (past := 1 + np.flatnonzero(excess_m[1:] >= 0)).size:
             return None
         # A schedule that also serves the other tanks may take twice as long to recover.
         worst_s = self._times_s[np.flatnonzero(excess_m >= excess_m.max() - TOUCH_M)[-1]]
-        return Loss(self._times_s, levels_m, int(2 * self._times_s[past[-1]] - worst_s) + _GRACE_S, is_total)
+        return UnavoidableViolation(
+            self._times_s, levels_m, int(2 * self._times_s[past[-1]] - worst_s) + _GRACE_S, is_total
+        )
 
     def _is_low(self, tank: int, levels_m: Floats) -> bool:
         return bool((levels_m[1:] <= self._floor_m[1:, tank]).any()) or self._ends_low(tank, levels_m)
 
     def _ends_low(self, tank: int, levels_m: Floats) -> bool:
         last_m, limits = levels_m[self._times_s >= self._times_s[-1] - _LAST_S], self._tanks[tank]
-        was_full = last_m.max() >= min(self._judge.top_m[tank], limits.max_m) - _BRIM_M
-        return bool(last_m[-1] < self._judge.end_m[tank] - was_full * _NEAR * limits.range_m)
+        was_full = last_m.max() >= min(self._evaluator.top_m[tank], limits.max_m) - _BRIM_M
+        return bool(last_m[-1] < self._evaluator.end_m[tank] - was_full * _NEAR * limits.range_m)
 
     def _schedule(self, pumps: Collection[str]) -> Schedule:
         problem = self._problem
         return dict(self._first.schedule) | {
-            name: obeying(Series.constant(name in pumps), problem.links[name], problem.horizon_s)
+            name: with_forced(StepSeries.constant(name in pumps), problem.links[name], problem.horizon_s)
             for name in self._pumps
         }
 
@@ -153,14 +161,16 @@ class BestCase:
         return self._traces[key]
 
     def _finished(self, schedule: Schedule) -> Trace:
-        """Full tanks can make EPANET crawl in one-second steps. From then on, they are left to spill."""
+        """A complete replay. If full tanks make EPANET take one-second steps, they overflow from then on."""
         if not self._spills:
             trace = self._exact.replay(schedule, self._deadline, most_steps=self._most_steps)
             self._spills = len(trace.hours) >= self._most_steps
             if not self._spills:
                 return trace
         problem = self._problem
-        with Simulator(problem.network, problem.conditions, problem.links, problem.min_pressure_m) as simulator:
+        with ExtendedPeriodSimulator(
+            problem.network, problem.conditions, problem.links, problem.min_pressure_m
+        ) as simulator:
             simulator.let_overflow()
             return simulator.replay(schedule, self._deadline, most_steps=self._most_steps)
 

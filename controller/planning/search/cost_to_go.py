@@ -1,4 +1,4 @@
-"""Estimates of the cost still to come, learnt from the moves that an earlier sweep of the beam made."""
+"""Cost-to-go estimates for the beam search, learnt from the transitions of its earlier passes."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.network.series import Floats
+from controller.planning import tuning
 from controller.planning.discretization import Ints
 
-_ANCHORS = 150  # states kept for each step
-_DOUBT = 0.2  # of a metre's worth, for each metre between a state and an anchor
 _MOST_LABELS = 4000
 _NEIGHBOURS = 3
 
 
 @dataclass(frozen=True)
-class Moves:
-    """Every move that one step of a sweep found possible."""
+class Transitions:
+    """Every feasible transition in one step of a pass."""
 
     origins_m: Floats  # the levels of each state that it began from
     origin: Ints
@@ -39,8 +38,13 @@ def _distances(levels_m: Floats, anchors_m: Floats) -> Floats:
     return distances
 
 
-class WaterAhead:
-    """What the rest of the horizon costs from given levels: the MILP's water values, corrected by known ways on."""
+class WaterValue:
+    """The cost of the rest of the horizon from given levels.
+
+        V(ℓ) = −λ·ℓ + min over known states k of (V_k + λ·ℓ_k + slope·mean|λ|·‖ℓ − ℓ_k‖₁)
+
+    λ is the MILP's water value in money per metre, (edges, tanks). Levels are (states, tanks), in metres.
+    """
 
     def __init__(self, water_values: Floats, end_m: Floats, range_m: Floats) -> None:
         self.water_values, self._end_m, self._range_m = water_values, end_m, range_m
@@ -54,10 +58,12 @@ class WaterAhead:
         cost: Floats = -levels_m @ values
         if edge in self._anchors:
             anchors_m, known = self._anchors[edge]
-            cost += (known + _DOUBT * np.abs(values).mean() * _distances(levels_m, anchors_m)).min(axis=1)
+            cost += (known + tuning.COST_TO_GO_SLOPE * np.abs(values).mean() * _distances(levels_m, anchors_m)).min(
+                axis=1
+            )
         return cost
 
-    def learn(self, sweep: list[Moves]) -> None:
+    def learn(self, sweep: list[Transitions]) -> None:
         for edge in range(len(sweep) - 1, 0, -1):
             moves, ahead = sweep[edge], np.full(len(sweep[edge].origins_m), np.inf)
             np.minimum.at(ahead, moves.origin, moves.cost + self.cost(edge + 1, moves.levels_m))
@@ -71,18 +77,21 @@ class WaterAhead:
             order = np.argsort(known)
             for cells in (32, 24, 16, 12, 8, 6, 4, 2, 1):
                 kept = order[np.unique(cell_keys(anchors_m[order] / self._range_m, cells), return_index=True)[1]]
-                if len(kept) <= _ANCHORS:
+                if len(kept) <= tuning.COST_TO_GO_STATES:
                     break
             self._anchors[edge] = anchors_m[kept], known[kept]
 
 
-class StartsAhead:
-    """How much dearer the rest of the horizon is for having only so many starts left.
+class StartBudgetValue:
+    """The extra cost of the rest of the horizon when only a given number of starts is left.
 
-    A backward dynamic programme over a sweep that ignored start limits, with each move taken to its nearest state.
+    It is a backward dynamic programme over a pass that ignored start limits. Each transition leads to the nearest known
+    state.
     """
 
-    def __init__(self, sweep: list[Moves], water: WaterAhead, combinations: Ints, budgets: Ints, cyclic: bool) -> None:
+    def __init__(
+        self, sweep: list[Transitions], water: WaterValue, combinations: Ints, budgets: Ints, cyclic: bool
+    ) -> None:
         self._sweep, self._shape, self._cyclic = sweep, tuple(budgets + 1), cyclic
         lefts = np.indices(self._shape).reshape(len(budgets), -1).T
         # left_after[c, d, r]: the starts left on changing from combination c to d; the last place stands for too few.

@@ -1,4 +1,4 @@
-"""The local model's best move, in whole points of the switching grid."""
+"""Solves the SLP's subproblem in whole points of the switching grid: an LP, rounding, then greedy descent."""
 
 import random
 
@@ -6,70 +6,72 @@ import numpy as np
 
 from controller.network.series import Floats
 from controller.planning.discretization import Ints
-from controller.planning.milp.highs import Programme
-from controller.planning.slp.linear_model import Rows
+from controller.planning.highs import LinearProgramme
+from controller.planning.slp.linear_model import SoftConstraints
 
 _PAIRED = 12  # the most promising single moves, which are tried with every second move
 _MOST_DESCENTS = 60
 _MOST_SOLVES = 7
-_SMALL = 40_000  # rows times levers, up to which pairs of moves are tried
+_SMALL = 40_000  # rows times variables, up to which pairs of moves are tried
 
 
-def whole_levers(costs: Floats, rows: Rows, grid_hours: float, dice: random.Random, seconds: float) -> Floats:
-    """Levers come in pairs, earlier and later, of which at most one is used."""
+def integer_step(costs: Floats, rows: SoftConstraints, grid_hours: float, rng: random.Random, seconds: float) -> Floats:
+    """The step in hours, (2 · switches,). Each switch has an earlier and a later variable, and uses only one."""
     costs = costs + 1e-5 * np.median(np.abs(costs))  # leaves a switch alone where nothing is gained
     matrix, least, excess = rows.matrix(), np.array(rows.least), np.array(rows.excess, dtype=int)
-    pairs = _relaxed(costs, rows, matrix, dice, seconds)
+    pairs = _relaxed(costs, rows, matrix, rng, seconds)
     shifts = np.round((pairs[:, 1] - pairs[:, 0]) / grid_hours)
-    kept = _worst_rows(least - matrix @ (grid_hours * _levers(shifts)), excess, places=2)
+    kept = _worst_rows(least - matrix @ (grid_hours * _variables(shifts)), excess, places=2)
     weights = (np.array(rows.weights)[excess] / np.bincount(excess[kept], minlength=1)[excess])[kept]
     reach = np.round(rows.reach / grid_hours)
-    return grid_hours * _levers(
+    return grid_hours * _variables(
         _descend(shifts, grid_hours * costs, reach, grid_hours * matrix[kept], least[kept], weights)
     )
 
 
-def _levers(shifts: Floats) -> Floats:
+def _variables(shifts: Floats) -> Floats:
     return np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
 
 
 def _worst_rows(short: Floats, excess: Ints, places: int = 1) -> Ints:
-    """Of the rows that share each excess, those that fall shortest."""
+    """The most violated rows among those that share each slack."""
     order = np.lexsort((-short, excess))
     worst: Ints = order[np.arange(len(order)) - np.searchsorted(excess[order], excess[order]) < places]
     return worst
 
 
-def _relaxed(costs: Floats, rows: Rows, matrix: Floats, dice: random.Random, seconds: float) -> Floats:
-    """The linear programme's answer. The rows are dense and few of them bind, so they join as they are broken."""
+def _relaxed(costs: Floats, rows: SoftConstraints, matrix: Floats, rng: random.Random, seconds: float) -> Floats:
+    """The LP's solution, by constraint generation: the rows are dense and few of them are active."""
     least, excess, reach = np.array(rows.least), np.array(rows.excess, dtype=int), rows.reach.copy()
-    levers, excesses, active = np.zeros(len(costs)), np.zeros(len(rows.weights)), np.zeros(len(least), dtype=bool)
+    variables, excesses, active = np.zeros(len(costs)), np.zeros(len(rows.weights)), np.zeros(len(least), dtype=bool)
     for attempt in range(_MOST_SOLVES):
-        short = least - matrix @ levers - excesses[excess]
+        short = least - matrix @ variables - excesses[excess]
         worst = _worst_rows(short, excess)
         joining = worst[~active[worst] & (short[worst] > (1e-5 if attempt else -np.inf))]
         # Where a switch's two directions differ, moving both ways at once can look like a gain.
-        pairs = levers.reshape(-1, 2)
+        pairs = variables.reshape(-1, 2)
         both = np.flatnonzero(pairs.min(axis=1) > 1e-6)
         if attempt and not joining.size and not both.size:
             break
         active[joining] = True
-        reach[2 * both + (pairs[both] + np.array([dice.random() * 1e-5, 5e-6])).argmin(axis=1)] = 0
-        programme = Programme.soft(costs, reach, matrix[active], least[active], excess[active], np.array(rows.weights))
+        reach[2 * both + (pairs[both] + np.array([rng.random() * 1e-5, 5e-6])).argmin(axis=1)] = 0
+        programme = LinearProgramme.soft(
+            costs, reach, matrix[active], least[active], excess[active], np.array(rows.weights)
+        )
         if (found := programme.solve(seconds, presolve=False)) is None:
             break
-        levers, excesses = np.split(found.values, [len(costs)])
-    return levers.reshape(-1, 2)
+        variables, excesses = np.split(found.values, [len(costs)])
+    return variables.reshape(-1, 2)
 
 
 def _descend(shifts: Floats, costs: Floats, reach: Floats, matrix: Floats, least: Floats, weights: Floats) -> Floats:
-    """Mends what rounding broke, by moving one or two switches one grid point at a time."""
-    levers = np.arange(len(costs))
-    switch, sign, largest = levers // 2, np.tile([-1, 1], len(shifts)), np.abs(matrix).max(axis=1, initial=0)
+    """Repairs what rounding violated, by moving one or two switches one grid point at a time."""
+    variables = np.arange(len(costs))
+    switch, sign, largest = variables // 2, np.tile([-1, 1], len(shifts)), np.abs(matrix).max(axis=1, initial=0)
     for _ in range(_MOST_DESCENTS):
         used = shifts[switch] * sign
-        # A move against the switch's present shift takes back the other lever.
-        column, amount = np.where(used < 0, levers ^ 1, levers), np.where(used < 0, -1.0, 1.0)
+        # A move against the switch's present shift takes back the other variable.
+        column, amount = np.where(used < 0, variables ^ 1, variables), np.where(used < 0, -1.0, 1.0)
         short = least - matrix @ np.maximum(used, 0)
         near = short > -2 * largest
         short, weight, helps = short[near], weights[near], matrix[near][:, column] * amount

@@ -1,7 +1,11 @@
-"""A linear model of a replayed schedule: how cost and limits answer to small moves of its levers.
+"""The linearisation of a replayed schedule: how cost and constraints change with small moves.
 
-A lever is an hour by which a switch moves, or a change in a pump's speed. Each gives the tanks a push at some
-time, which their own dynamics then carry forward.
+A variable is the hours by which a switch moves, or a change in a pump's speed. It adds an impulse to the tank levels at
+one knot. The tanks' linearised dynamics carry that forward over each span of h hours:
+
+    δℓ(t + h) = (I − J·h/2)⁻² δℓ(t)
+
+J is the (tanks, tanks) Jacobian of rise on level, in 1/h, and δℓ is (tanks, variables), in metres.
 """
 
 from collections.abc import Hashable
@@ -13,7 +17,7 @@ from controller.network.schedule import change_times_s
 from controller.network.series import Floats
 from controller.planning.evaluation.incumbent import Candidate
 from controller.planning.evaluation.suction import suction_level_m
-from controller.planning.surrogate.snapshots import Effects, Instant
+from controller.planning.surrogate.snapshots import OperatingPoint, SnapshotSampler
 
 _SAME_M = 1e-5
 _FAR_M = 1e9
@@ -22,22 +26,22 @@ _OVERSHOOT = 0.005  # of its range; enough for a tank to begin or cease to fill,
 
 
 @dataclass(frozen=True)
-class Push:
-    """What one unit of a lever adds up to, in effects times hours."""
+class Impulse:
+    """The effect of a value of 1 in one variable: the change in the response vector, times hours."""
 
-    lever: int
+    variable: int
     knot: int
-    effects: Floats
+    change: Floats
     cost: float
-    fine: float  # the part of the cost that is for breaking limits
+    penalty_rate: float  # the part of the cost that is for breaking limits
     hours: float = 0.0  # by which it moves the knot, for a switch
 
 
-class Rows:
-    """Soft constraints `row·levers + excess ≥ least`. Rows with one key share an excess."""
+class SoftConstraints:
+    """Soft constraints `row·x + slack ≥ least`. Rows with the same key share a slack."""
 
     def __init__(self, reach: Floats) -> None:
-        self.reach = reach  # the largest size of each lever
+        self.reach = reach  # the largest size of each variable
         self.rows: list[Floats] = []
         self.least: list[float] = []
         self.excess: list[int] = []
@@ -61,51 +65,55 @@ class Rows:
         return np.array(self.rows).reshape(len(self.rows), len(self.reach))
 
 
-class LocalModel:
-    """Cuts the horizon at knots, between which nothing switches."""
+class LinearModel:
+    """The linear model of one replay. Knots cut the horizon into spans in which nothing switches."""
 
-    def __init__(self, effects: Effects, candidate: Candidate, clearance_m: float) -> None:
+    def __init__(self, sampler: SnapshotSampler, candidate: Candidate, clearance_m: float) -> None:
         self._clearance_m = clearance_m
-        self.effects, self.candidate, self.judge = effects, candidate, effects.judge
-        trace, self.problem = candidate.trace, effects.judge.problem
-        self._ruled_rows = np.flatnonzero((trace.ruled[1:] != trace.ruled[:-1]).any(axis=1)) + 1
-        cuts_s = [*self.judge.edges_s, *change_times_s(candidate.schedule), *trace.times_s[self._ruled_rows[:400]]]
+        self.sampler, self.candidate, self.evaluator = sampler, candidate, sampler.evaluator
+        trace, self.problem = candidate.trace, sampler.evaluator.problem
+        self._controlled_rows = np.flatnonzero((trace.controlled[1:] != trace.controlled[:-1]).any(axis=1)) + 1
+        cuts_s = [
+            *self.evaluator.edges_s,
+            *change_times_s(candidate.schedule),
+            *trace.times_s[self._controlled_rows[:400]],
+        ]
         self.knots_s = np.unique(cuts_s)
         self.knot_at = {time_s: knot for knot, time_s in enumerate(self.knots_s.tolist())}
         self.hours = np.diff(self.knots_s) / 3600
         self.levels_m = candidate.levels_at(self.knots_s)
         self._middles_s = (self.knots_s[:-1] + self.knots_s[1:]) // 2
-        self.steps = (np.searchsorted(self.judge.edges_s, self._middles_s, side="right") - 1).tolist()
+        self.steps = (np.searchsorted(self.evaluator.edges_s, self._middles_s, side="right") - 1).tolist()
         columns = [candidate.schedule[name].sample(self._middles_s).tolist() for name in self.problem.links]
         self._settings = list(zip(*columns, strict=True))
-        self._ruled = [tuple(states) for states in trace.ruled[candidate.rows_at(self._middles_s)].tolist()]
-        self.prices = self.judge.prices(self.knots_s)
+        self._controlled = [tuple(states) for states in trace.controlled[candidate.rows_at(self._middles_s)].tolist()]
+        self.prices = self.evaluator.prices(self.knots_s)
         self._rows = np.searchsorted(trace.times_s, self.knots_s).clip(0, len(trace.times_s) - 1).tolist()
-        self._full = effects.is_full(trace)
-        self.peaks_kw = {name: self.judge.peak_kw(name, trace) for name in self.problem.meters}
+        self._full = sampler.is_full(trace)
+        self.peaks_kw = {name: self.evaluator.peak_kw(name, trace) for name in self.problem.meters}
         self._known: dict[Hashable, Floats] = {}
         self._episodes: dict[int, tuple[Floats, float]] = {}  # for each tank now full: the shift absorbed, and its room
-        overshoot_m = _OVERSHOOT * effects.range_m * np.where(effects.is_shy & ~self._full.any(axis=0), -1, 1)
+        overshoot_m = _OVERSHOOT * sampler.range_m * np.where(sampler.avoid_filling & ~self._full.any(axis=0), -1, 1)
         # By span, as they hold at its end.
-        self._floor_m = self.judge.floor_m(self.knots_s[1:])
-        self._ceiling_m = np.minimum(self.judge.ceiling_m(self.knots_s[1:]), effects.brim_m + overshoot_m)
-        self._reserve_weights = self.judge.reserve_weights(self.knots_s[1:])
-        self._ceiling_weights = self.judge.ceiling_weights(self.knots_s[1:])
-        self._emptying = [self.judge.tanks.index(name) for name in self.judge.emptying]
+        self._floor_m = self.evaluator.floor_m(self.knots_s[1:])
+        self._ceiling_m = np.minimum(self.evaluator.ceiling_m(self.knots_s[1:]), sampler.brim_m + overshoot_m)
+        self._reserve_weights = self.evaluator.reserve_weights(self.knots_s[1:])
+        self._ceiling_weights = self.evaluator.ceiling_weights(self.knots_s[1:])
+        self._emptying = [self.evaluator.tanks.index(name) for name in self.evaluator.emptying]
 
-    def instant(self, span: int, knot: int | None = None) -> Instant:
-        """The span between two knots, at one of them, or at its middle."""
+    def point(self, span: int, knot: int | None = None) -> OperatingPoint:
+        """The operating point of a span, at one of its knots or at its middle."""
         if knot is None:
             time_s, levels_m = self._middles_s[span], (self.levels_m[span] + self.levels_m[span + 1]) / 2
         else:
             time_s, levels_m = self.knots_s[knot] - (knot > span), self.levels_m[knot]
-        return Instant(int(time_s), levels_m, self._settings[span], self._ruled[span])
+        return OperatingPoint(int(time_s), levels_m, self._settings[span], self._controlled[span])
 
-    def at(self, instant: Instant, knot: int) -> Floats:
-        is_alike = self.knots_s[knot] not in self.judge.edges_s and abs(instant.time_s - self.knots_s[knot]) < 2
-        key = knot, -1 if is_alike else instant.time_s, instant.settings, instant.ruled
+    def at(self, point: OperatingPoint, knot: int) -> Floats:
+        is_alike = self.knots_s[knot] not in self.evaluator.edges_s and abs(point.time_s - self.knots_s[knot]) < 2
+        key = knot, -1 if is_alike else point.time_s, point.settings, point.controlled
         if key not in self._known:
-            self._known[key] = self.effects.at(instant, self._full_at(knot))
+            self._known[key] = self.sampler.at(point, self._full_at(knot))
         return self._known[key]
 
     def _full_at(self, knot: int) -> list[int]:
@@ -115,90 +123,105 @@ class LocalModel:
         ).tolist()
         return full
 
-    def push(self, lever: int, knot: int, span: int, usual: Instant, instead: Instant, hours: float = 0.0) -> Push:
-        """The push of spending an hour of that span, at that knot, with other settings."""
-        before, after = self.effects.remembered(
+    def impulse(
+        self, variable: int, knot: int, span: int, usual: OperatingPoint, instead: OperatingPoint, hours: float = 0.0
+    ) -> Impulse:
+        """The impulse from one hour of a span with the settings `instead` in place of `usual`."""
+        before, after = self.sampler.remembered(
             self.steps[span], usual, instead, lambda: (self.at(usual, knot), self.at(instead, knot))
         )
-        fine = self.effects.fine(instead, after, self.peaks_kw) - self.effects.fine(usual, before, self.peaks_kw)
+        penalty_rate = self.sampler.penalty_rate(instead, after, self.peaks_kw) - self.sampler.penalty_rate(
+            usual, before, self.peaks_kw
+        )
         change = after - before
-        if before[self.effects.failed] or after[self.effects.failed]:
-            change, fine = np.zeros_like(change), abs(fine)
-        return Push(lever, knot, change, float(self.effects.tariff(self.prices[span]) @ change) + fine, fine, hours)
+        if before[self.sampler.failed] or after[self.sampler.failed]:
+            change, penalty_rate = np.zeros_like(change), abs(penalty_rate)
+        return Impulse(
+            variable,
+            knot,
+            change,
+            float(self.sampler.tariff(self.prices[span]) @ change) + penalty_rate,
+            penalty_rate,
+            hours,
+        )
 
-    def carry(self, pushes: list[Push], reach: Floats) -> tuple[Floats, Rows]:
-        """Each lever's cost, and the limits as rows."""
-        effects, rows = self.effects, Rows(reach)
-        tanks, identity = len(self.judge.tanks), np.eye(len(self.judge.tanks))
+    def propagate(self, impulses: list[Impulse], reach: Floats) -> tuple[Floats, SoftConstraints]:
+        """Propagates the impulses through the horizon. Returns each variable's cost, and the constraints."""
+        sampler, rows = self.sampler, SoftConstraints(reach)
+        tanks, identity = len(self.evaluator.tanks), np.eye(len(self.evaluator.tanks))
         costs, shift_m = np.zeros(len(reach)), np.zeros((tanks, len(reach)))
-        drawn = np.zeros((len(self.hours), effects.source.stop - effects.source.start, len(reach)))
-        by_knot: dict[int, list[Push]] = {}
-        for push in pushes:
-            by_knot.setdefault(push.knot, []).append(push)
-            costs[push.lever] += push.cost
-        floors_m = self.judge.reserve_m(self.knots_s)
+        drawn = np.zeros((len(self.hours), sampler.source.stop - sampler.source.start, len(reach)))
+        by_knot: dict[int, list[Impulse]] = {}
+        for impulse in impulses:
+            by_knot.setdefault(impulse.knot, []).append(impulse)
+            costs[impulse.variable] += impulse.cost
+        floors_m = self.evaluator.reserve_m(self.knots_s)
         shifts_m = []
         for knot in range(len(self.knots_s)):
             span, here = min(knot, len(self.hours) - 1), by_knot.get(knot, [])
             if knot:
                 self._limit_knot(rows, knot, shift_m, here, floors_m[knot])
-            if self.judge.turnover_m.any():
+            if self.evaluator.turnover_m.any():
                 shifts_m.append(self._at_moved_knot(knot, shift_m, here))
-            for push in here:
-                shift_m[:, push.lever] += push.effects[effects.rise]
-                drawn[span, :, push.lever] += push.effects[effects.source]
+            for impulse in here:
+                shift_m[:, impulse.variable] += impulse.change[sampler.rise]
+                drawn[span, :, impulse.variable] += impulse.change[sampler.source]
             if knot == len(self.hours):
                 break
-            instant, hours = self.instant(span), self.hours[span]
-            slopes = effects.slopes(self.steps[span], instant)
-            half = np.linalg.inv(identity - slopes[effects.rise] * hours / 2)
+            point, hours = self.point(span), self.hours[span]
+            slopes = sampler.slopes(self.steps[span], point)
+            half = np.linalg.inv(identity - slopes[sampler.rise] * hours / 2)
             middle_m = half @ shift_m
-            self._limit_span(rows, span, middle_m, slopes[effects.margin], floors_m[span])
+            self._limit_span(rows, span, middle_m, slopes[sampler.margin], floors_m[span])
             shift_m, answer = half @ middle_m, slopes * hours
-            tariff = effects.tariff(self.prices[span])
+            tariff = sampler.tariff(self.prices[span])
             costs += (tariff @ answer) @ middle_m
-            drawn[span] += answer[effects.source] @ middle_m
-            for tank, change in self._fillings(rows, span, instant, shift_m) + self._trippings(span):
+            drawn[span] += answer[sampler.source] @ middle_m
+            for tank, change in self._fillings(rows, span, point, shift_m) + self._trippings(span):
                 costs += (tariff @ change) * shift_m[tank]
-                drawn[span] += np.outer(change[effects.source], shift_m[tank])
-                shift_m = shift_m + np.outer(change[effects.rise], shift_m[tank])
+                drawn[span] += np.outer(change[sampler.source], shift_m[tank])
+                shift_m = shift_m + np.outer(change[sampler.rise], shift_m[tank])
             for tank in self._emptying:
-                if self.levels_m[span + 1, tank] <= self.judge.empty_m[tank]:
+                if self.levels_m[span + 1, tank] <= self.evaluator.empty_m[tank]:
                     shift_m[tank] = 0  # it is empty whatever went before
-        rows.add_near("end", self.judge.end_weights, shift_m, self.judge.end_m + self._clearance_m - self.levels_m[-1])
+        rows.add_near(
+            "end", self.evaluator.end_weights, shift_m, self.evaluator.end_m + self._clearance_m - self.levels_m[-1]
+        )
         self._limit_turnover(rows, shifts_m)
         self._limit_sources(rows, drawn)
         return costs, rows
 
-    def _fillings(self, rows: Rows, span: int, instant: Instant, shift_m: Floats) -> list[tuple[int, Floats]]:
-        """For each metre more in a tank, what changes because it fills sooner. That holds only while it still fills."""
-        effects, (first, last), jumps = self.effects, self._rows[span : span + 2], []
+    def _fillings(
+        self, rows: SoftConstraints, span: int, point: OperatingPoint, shift_m: Floats
+    ) -> list[tuple[int, Floats]]:
+        """The sensitivity to each tank's level that comes from its filling sooner, while it still fills."""
+        sampler, (first, last), jumps = self.sampler, self._rows[span : span + 2], []
         full = np.flatnonzero(self._full[first + 1 : last + 1].any(axis=0)).tolist()
-        inlets_open = effects.at(instant) if full else shift_m
+        inlets_open = sampler.at(point) if full else shift_m
         for tank in full:
-            jumps.append((tank, effects.turning_away(instant, tank, inlets_open)))
+            jumps.append((tank, sampler.spill_sensitivity(point, tank, inlets_open)))
             refused_m = inlets_open[tank] * self.hours[span] - np.diff(self.levels_m[span : span + 2, tank])[0]
-            absorbed, spare_m = self._episodes.get(tank, (0.0, _OVERSHOOT * effects.range_m[tank]))
+            absorbed, spare_m = self._episodes.get(tank, (0.0, _OVERSHOOT * sampler.range_m[tank]))
             self._episodes[tank] = absorbed + shift_m[tank], spare_m + max(refused_m, 0)
         for tank in list(self._episodes):
             if span + 1 == len(self.hours) or not self._full[last - 1 : last + 2, tank].any():
                 absorbed, spare_m = self._episodes.pop(tank)
-                rows.add(("fills", tank, span), self.judge.weights.tank_end[tank] / 2, absorbed, -spare_m)
+                rows.add(("fills", tank, span), self.evaluator.weights.tank_end[tank] / 2, absorbed, -spare_m)
         return jumps
 
     def _trippings(self, span: int) -> list[tuple[int, Floats]]:
-        """For each metre more in a tank, what changes because it trips one of the file's controls at another time."""
-        effects, trace, last, jumps = self.effects, self.candidate.trace, self._rows[span + 1], []
-        if last in self._ruled_rows:
-            before, after = effects.of_step(trace, last - 1), effects.of_step(trace, last)
+        """The sensitivity to each tank's level that comes from its tripping one of the file's controls."""
+        sampler, trace, last, jumps = self.sampler, self.candidate.trace, self._rows[span + 1], []
+        if last in self._controlled_rows:
+            before, after = sampler.of_step(trace, last - 1), sampler.of_step(trace, last)
             for tank in self._triggering_tanks(last):
                 if abs(before[tank]) > 1e-3 and after[tank] / before[tank] > -20:
                     jumps.append((tank, (after - before) / before[tank]))
         return jumps
 
     def _triggering_tanks(self, row: int) -> list[int]:
-        trace, network, tanks = self.candidate.trace, self.problem.network, self.judge.tanks
-        links = {self.effects.ruled[i] for i in np.flatnonzero(trace.ruled[row] != trace.ruled[row - 1])}
+        trace, network, tanks = self.candidate.trace, self.problem.network, self.evaluator.tanks
+        links = {self.sampler.controlled[i] for i in np.flatnonzero(trace.controlled[row] != trace.controlled[row - 1])}
         watched = [
             control.node
             for control in network.controls
@@ -209,14 +232,14 @@ class LocalModel:
         return [tanks.index(node) for node in watched if node in tanks][:1]
 
     def _limit_levels(
-        self, rows: Rows, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats
+        self, rows: SoftConstraints, span: int, shift_m: Floats, band_m: tuple[Floats, Floats], floor_m: Floats
     ) -> None:
-        judge, weights, step = self.judge, self.judge.weights, self.steps[span]
-        for link, name, tank in self.effects.suctions:
+        evaluator, weights, step = self.evaluator, self.evaluator.weights, self.steps[span]
+        for link, name, tank in self.sampler.suctions:
             if self._settings[span][link]:
                 self._limit_suction(rows, span, name, shift_m[tank], band_m[0][tank], tank)
         rows.add_near(("empty", step), weights.tank_empty, shift_m, self._floor_m[span] + self._clearance_m - band_m[0])
-        if judge.has_reserves:
+        if evaluator.has_reserves:
             rows.add_near(
                 ("reserve", step), self._reserve_weights[span], shift_m, floor_m + self._clearance_m - band_m[0]
             )
@@ -224,35 +247,39 @@ class LocalModel:
         ceiling_m = np.where(self._full[max(first - 1, 0) : last + 1].any(axis=0), np.inf, self._ceiling_m[span])
         rows.add_near(("full", step), self._ceiling_weights[span], -shift_m, band_m[1] + self._clearance_m - ceiling_m)
 
-    def _limit_suction(self, rows: Rows, span: int, pump: str, shift_m: Floats, level_m: float, tank: int) -> None:
+    def _limit_suction(
+        self, rows: SoftConstraints, span: int, pump: str, shift_m: Floats, level_m: float, tank: int
+    ) -> None:
         least_m = suction_level_m(self.problem, pump, self._middles_s[span]) + self._clearance_m - level_m
         # Far below the limit only stopping helps, and the fines on the pump's own switches already say so.
-        if -(np.abs(shift_m) @ rows.reach) < least_m < _NEAR_SUCTION * self.effects.range_m[tank]:
-            weight = self.judge.weights.suction[pump] / self.effects.range_m[tank]
+        if -(np.abs(shift_m) @ rows.reach) < least_m < _NEAR_SUCTION * self.sampler.range_m[tank]:
+            weight = self.evaluator.weights.suction[pump] / self.sampler.range_m[tank]
             rows.add(("suction", pump, self.steps[span]), weight, shift_m.copy(), least_m)
 
-    def _limit_knot(self, rows: Rows, knot: int, shift_m: Floats, here: list[Push], floor_m: Floats) -> None:
-        """Levels turn at switches, so a switch that moves takes its highest or lowest level along."""
-        effects, trace, row = self.effects, self.candidate.trace, self._rows[knot]
+    def _limit_knot(
+        self, rows: SoftConstraints, knot: int, shift_m: Floats, here: list[Impulse], floor_m: Floats
+    ) -> None:
+        """Adds the constraints at a knot. Levels turn at switches, so an extreme moves with its switch."""
+        sampler, trace, row = self.sampler, self.candidate.trace, self._rows[knot]
         at_knot_m = shift_m.copy()
         levels_m = self.levels_m[knot]
         variants = [(at_knot_m, (levels_m, levels_m))]
-        if moving := [push for push in here if push.hours]:
+        if moving := [impulse for impulse in here if impulse.hours]:
             before, after = (
-                effects.of_step(trace, min(max(r, 0), len(trace.hours) - 1))[effects.rise] for r in (row - 1, row)
+                sampler.of_step(trace, min(max(r, 0), len(trace.hours) - 1))[sampler.rise] for r in (row - 1, row)
             )
-            for push in sorted(moving, key=lambda push: push.hours):
-                change = push.effects[effects.rise]
-                variant = (shift_m if push.hours < 0 else at_knot_m).copy()
-                variant[:, push.lever] += -before if push.hours < 0 else after + change
+            for impulse in sorted(moving, key=lambda impulse: impulse.hours):
+                change = impulse.change[sampler.rise]
+                variant = (shift_m if impulse.hours < 0 else at_knot_m).copy()
+                variant[:, impulse.variable] += -before if impulse.hours < 0 else after + change
                 # A switch that adds to a tank's inflow can only be its lowest point, and the other way about.
-                gain, felt = -push.hours * change, 0.02 * np.abs(change).max(initial=0)
+                gain, felt = -impulse.hours * change, 0.02 * np.abs(change).max(initial=0)
                 variants.append(
                     (variant, (np.where(gain > felt, levels_m, _FAR_M), np.where(gain < -felt, levels_m, -_FAR_M)))
                 )
-                if push.hours < 0:
-                    at_knot_m[:, push.lever] += change
-        for link, name, tank in effects.suctions:
+                if impulse.hours < 0:
+                    at_knot_m[:, impulse.variable] += change
+        for link, name, tank in sampler.suctions:
             if knot < len(self.hours) and self._settings[knot][link] and not self._settings[knot - 1][link]:
                 self._limit_suction(
                     rows, knot, name, self._at_moved_knot(knot, shift_m, here)[tank], levels_m[tank], tank
@@ -263,13 +290,15 @@ class LocalModel:
             if row < len(trace.pressure_margin_m) and knot < len(self.hours):
                 self._limit_pressure(rows, knot, variant, row)
 
-    def _limit_pressure(self, rows: Rows, span: int, shift_m: Floats, row: int) -> None:
+    def _limit_pressure(self, rows: SoftConstraints, span: int, shift_m: Floats, row: int) -> None:
         if self.problem.min_pressure_m and (margin_m := self.candidate.trace.pressure_margin_m[row]) < 1:
-            slope = self.effects.slopes(self.steps[span], self.instant(span))[self.effects.margin]
-            weight = self.judge.weights.min_pressure * max(self.hours[span] / 2, 0.05)
+            slope = self.sampler.slopes(self.steps[span], self.point(span))[self.sampler.margin]
+            weight = self.evaluator.weights.min_pressure * max(self.hours[span] / 2, 0.05)
             rows.add(("pressure", span), weight, slope @ shift_m, -margin_m)
 
-    def _limit_span(self, rows: Rows, span: int, shift_m: Floats, pressure_slope: Floats, floor_m: Floats) -> None:
+    def _limit_span(
+        self, rows: SoftConstraints, span: int, shift_m: Floats, pressure_slope: Floats, floor_m: Floats
+    ) -> None:
         first, last = self._rows[span : span + 2]
         if last - first > 1:
             inside_m, ends_m = self.candidate.trace.levels_m[first + 1 : last], self.levels_m[span : span + 2]
@@ -282,27 +311,30 @@ class LocalModel:
                 rows, span, shift_m, first + int(self.candidate.trace.pressure_margin_m[first:last].argmin())
             )
 
-    def _at_moved_knot(self, knot: int, shift_m: Floats, here: list[Push]) -> Floats:
-        rise, shift_m = self.effects.of_step(self.candidate.trace, max(self._rows[knot] - 1, 0)), shift_m.copy()
-        for push in here:
-            shift_m[:, push.lever] += push.hours * rise[self.effects.rise]
+    def _at_moved_knot(self, knot: int, shift_m: Floats, here: list[Impulse]) -> Floats:
+        rise, shift_m = self.sampler.of_step(self.candidate.trace, max(self._rows[knot] - 1, 0)), shift_m.copy()
+        for impulse in here:
+            shift_m[:, impulse.variable] += impulse.hours * rise[self.sampler.rise]
         return shift_m
 
-    def _limit_turnover(self, rows: Rows, shifts_m: list[Floats]) -> None:
-        for tank in np.flatnonzero(self.judge.turnover_m).tolist():
+    def _limit_turnover(self, rows: SoftConstraints, shifts_m: list[Floats]) -> None:
+        for tank in np.flatnonzero(self.evaluator.turnover_m).tolist():
             levels_m = self.levels_m[:, tank]
             row = shifts_m[levels_m.argmax()][tank] - shifts_m[levels_m.argmin()][tank]
-            short_m = self.judge.turnover_m[tank] + self._clearance_m - np.ptp(levels_m)
-            rows.add(("turnover", tank), self.judge.weights.tank_turnover[tank], row, short_m)
+            short_m = self.evaluator.turnover_m[tank] + self._clearance_m - np.ptp(levels_m)
+            rows.add(("turnover", tank), self.evaluator.weights.tank_turnover[tank], row, short_m)
 
-    def _limit_sources(self, rows: Rows, drawn: Floats) -> None:
+    def _limit_sources(self, rows: SoftConstraints, drawn: Floats) -> None:
         trace = self.candidate.trace
         for name, source in self.problem.sources.items():
-            index = self.judge.sources[name]
+            index = self.evaluator.sources[name]
             for allowance in source.allowances:
                 seconds = np.diff(np.clip(trace.times_s, allowance.from_s, allowance.until_s))
                 over_m3 = np.maximum(trace.source_lps[:, index], 0) @ seconds / 1000 - allowance.volume_m3 * 0.9995
                 spans = (allowance.from_s <= self._middles_s) & (self._middles_s < allowance.until_s)
                 rows.add(
-                    (name, allowance), self.judge.weights.source_allowance, -drawn[spans, index].sum(axis=0), over_m3
+                    (name, allowance),
+                    self.evaluator.weights.source_allowance,
+                    -drawn[spans, index].sum(axis=0),
+                    over_m3,
                 )

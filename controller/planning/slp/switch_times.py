@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
-from controller.network.series import Series
-from controller.planning.evaluation.switching_limits import forced_edges_s, forced_setting, start_times_s
+from controller.network.series import StepSeries
 from controller.planning.problem import LinkLimits, Problem
+from controller.planning.switching_limits import forced_edges_s, forced_setting, start_times_s, starts_in_day
 
 
 @dataclass(frozen=True)
-class Switch:
-    """A start or a stop. One that the schedule does not have yet comes into being when it moves."""
+class MovableSwitch:
+    """A start or a stop. One that is not yet in the schedule is added when it moves."""
 
     link: int
     time_s: int
@@ -25,7 +25,7 @@ class Switch:
 
 @dataclass(frozen=True)
 class Spacing:
-    """The later switch stays at least this long after the earlier."""
+    """A constraint: the later switch is at least this long after the earlier."""
 
     earlier: int
     later: int
@@ -33,10 +33,10 @@ class Spacing:
 
 
 def find_switches(
-    problem: Problem, schedule: Schedule, openings_s: list[int], dice: random.Random
-) -> tuple[list[Switch], list[Spacing]]:
-    """Where a link has a start to spare, adds switches at the horizon's ends or at one of `openings_s`."""
-    switches: list[Switch] = []
+    problem: Problem, schedule: Schedule, openings_s: list[int], rng: random.Random
+) -> tuple[list[MovableSwitch], list[Spacing]]:
+    """The switches and their spacings. A link with a spare start also gets switches that open a new run."""
+    switches: list[MovableSwitch] = []
     spacings: list[Spacing] = []
     for link, (name, limits) in enumerate(problem.links.items()):
         moves, first = schedule[name], len(switches)
@@ -44,17 +44,19 @@ def find_switches(
         found = [
             (t, before, after, 0, problem.horizon_s) for t, before, after in changes if (before > 0) != (after > 0)
         ]
-        found += _spare_switches(problem, moves, limits, openings_s, dice)
+        found += _spare_switches(problem, moves, limits, openings_s, rng)
         for time_s, before, after, earliest_s, latest_s in sorted(found, key=lambda switch: (switch[0], switch[3])):
             free_from_s, free_until_s = _freedom(limits, time_s, before, after, problem.horizon_s)
             room_s = max(earliest_s, free_from_s), min(latest_s, free_until_s)
-            switches.append(Switch(link, time_s, before, after, *room_s, latest_s - earliest_s < problem.horizon_s))
+            switches.append(
+                MovableSwitch(link, time_s, before, after, *room_s, latest_s - earliest_s < problem.horizon_s)
+            )
         spacings += _spacings(problem, limits, switches, first)
     return switches, spacings
 
 
 def _spare_switches(
-    problem: Problem, moves: Series, limits: LinkLimits, openings_s: list[int], dice: random.Random
+    problem: Problem, moves: StepSeries, limits: LinkLimits, openings_s: list[int], rng: random.Random
 ) -> list[tuple[int, float, float, int, int]]:
     horizon_s, found = problem.horizon_s, []
 
@@ -65,10 +67,10 @@ def _spare_switches(
         [(0, flipped(moves.values[0]), moves.values[0], 0, horizon_s)],
         [(horizon_s, moves.values[-1], flipped(moves.values[-1]), 0, horizon_s)],
     ]
-    dice.shuffle(options)
+    rng.shuffle(options)
     inner_s = [time_s for time_s in openings_s if time_s not in moves.times_s]
     if inner_s and not (limits.min_run_s or limits.min_rest_s):
-        time_s = dice.choice(inner_s)
+        time_s = rng.choice(inner_s)
         now = moves.at(time_s)
         options.append([(time_s, now, flipped(now), 0, time_s), (time_s, flipped(now), now, time_s, horizon_s)])
     trial, starts = dict(moves.points()), len(start_times_s(moves, limits, problem.cyclic))
@@ -78,9 +80,9 @@ def _spare_switches(
         opened = (
             {0: before, 1: after} if time_s == 0 else {time_s - 1: after} | ({time_s: before} if option[1:] else {})
         )
-        widened = Series.of(sorted((trial | opened).items()))
+        widened = StepSeries.of(sorted((trial | opened).items()))
         opened_starts_s = start_times_s(widened, limits, problem.cyclic)
-        past = sum(start_s > time_s - DAY_S for start_s in limits.history.starts_s) if limits.history else 0
+        past = starts_in_day(limits.history.starts_s, time_s) if limits.history else 0
         breaks_a_run = (
             time_s == 0
             and limits.history
@@ -103,8 +105,8 @@ def _freedom(limits: LinkLimits, time_s: int, before: float, after: float, horiz
     return max(earlier, default=0), min(later, default=horizon_s)
 
 
-def _spacings(problem: Problem, limits: LinkLimits, switches: list[Switch], first: int) -> list[Spacing]:
-    """`earlier` is -1 for a spacing from time 0."""
+def _spacings(problem: Problem, limits: LinkLimits, switches: list[MovableSwitch], first: int) -> list[Spacing]:
+    """The spacings that keep one link's run, rest and start limits. `earlier` is -1 for one from time 0."""
     own, history = range(first, len(switches)), limits.history
     spacings = []
     for index in own[:-1]:
@@ -143,7 +145,7 @@ def _spacings(problem: Problem, limits: LinkLimits, switches: list[Switch], firs
     return spacings
 
 
-def moved(problem: Problem, schedule: Schedule, switches: list[Switch], times_s: list[int]) -> Schedule:
+def moved(problem: Problem, schedule: Schedule, switches: list[MovableSwitch], times_s: list[int]) -> Schedule:
     """The schedule with each switch at its new time. A run that grows keeps the speed of its end."""
     result = dict(schedule)
     for link, name in enumerate(problem.links):
@@ -159,5 +161,5 @@ def moved(problem: Problem, schedule: Schedule, switches: list[Switch], times_s:
             ]
             points += [*speeds, *([(until_s, switch.after)] if switch else [])]
             from_s, was_from_s = until_s, was_until_s
-        result[name] = Series.of(point for point in points if point[0] < problem.horizon_s)
+        result[name] = StepSeries.of(point for point in points if point[0] < problem.horizon_s)
     return result

@@ -1,156 +1,167 @@
-"""Improves a schedule by trust-region steps on its local model, each checked in EPANET."""
+"""Trust-region sequential linear programming. Every step is checked by an EPANET replay."""
 
 import random
 
 import numpy as np
 
 from controller.network.schedule import Schedule
-from controller.planning.discretization import Layout
-from controller.planning.evaluation.incumbent import Candidate, Evaluator, best_of
-from controller.planning.slp.integer_step import whole_levers
-from controller.planning.slp.linear_model import LocalModel
+from controller.planning import tuning
+from controller.planning.discretization import Discretization
+from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, best_of
+from controller.planning.slp.integer_step import integer_step
+from controller.planning.slp.linear_model import LinearModel
 from controller.planning.slp.switch_times import find_switches, moved
-from controller.planning.slp.switch_variables import shifting
-from controller.planning.surrogate.snapshots import Effects
+from controller.planning.slp.switch_variables import switch_variables
+from controller.planning.surrogate.snapshots import SnapshotSampler
 
-_WIDEST_S = 3600
-_HASTY_TRUST_S = 300
-_FRICTION = 0.03  # the longest move must be worth this share of its cost, or it only adds error
-_LEAST_CLEARANCE_M, _MOST_CLEARANCE_M = 5e-4, 0.03
-_LENIENCE = 0.3
-_MOST_MENDS = 4
-_MOST_RESCUES = 6
 _MOST_NUDGES = 6
-_MOST_ROUNDS = 40
 
 
-def _lenient(candidate: Candidate) -> float:
-    """What is left broken after mending can mostly be mended too, for far less than its penalty."""
-    return candidate.verdict.objective + _LENIENCE * candidate.verdict.penalty
+def _acceptance_merit(candidate: Candidate) -> float:
+    """The merit function that accepts or rejects a step: the objective plus a discounted penalty."""
+    return candidate.evaluation.objective + tuning.PENALTY_DISCOUNT * candidate.evaluation.penalty
 
 
-class Polisher:
-    def __init__(self, layout: Layout, effects: Effects, evaluator: Evaluator, dice: random.Random) -> None:
-        self.layout, self.effects, self.evaluator, self.dice = layout, effects, evaluator, dice
-        self._clearance_m = _LEAST_CLEARANCE_M
+class TrustRegionSlp:
+    """Improves schedules by repeating: linearise, solve an LP within the trust region, replay, accept or shrink."""
 
-    def polish(
-        self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False, is_hasty: bool = False
+    def __init__(
+        self, discretization: Discretization, sampler: SnapshotSampler, tracker: IncumbentTracker, rng: random.Random
+    ) -> None:
+        self.discretization, self.sampler, self.tracker, self.rng = discretization, sampler, tracker, rng
+        self._clearance_m = tuning.LEAST_BACK_OFF_M
+
+    def improve(
+        self, start: Candidate, trust_s: int = 1800, with_speeds: bool = False, is_quick_mode: bool = False
     ) -> Candidate:
-        """The best schedule met on the way. Gives up early on one that is settling well above the best known."""
+        """The best schedule found from this start. It stops early if it is converging well above the incumbent."""
         best = current = start
-        least_s = 60 if with_speeds else self.layout.problem.switch_grid_s
-        for _ in range(_MOST_ROUNDS):
-            trial = self._mended(
+        least_s = 60 if with_speeds else self.discretization.problem.switch_grid_s
+        for _ in range(tuning.MOST_SLP_STEPS):
+            trial = self._repaired(
                 self._stepped(current, trust_s, self._clearance_m, with_speeds=with_speeds), current, trust_s
             )
-            gain = (_lenient(current) - _lenient(trial)) / (abs(current.verdict.objective) + 1e-9)
-            is_stuck = 0.8 * current.verdict.penalty < trial.verdict.penalty and self._is_far_off(current, is_hasty)
+            gain = (_acceptance_merit(current) - _acceptance_merit(trial)) / (abs(current.evaluation.objective) + 1e-9)
+            is_stuck = 0.8 * current.evaluation.penalty < trial.evaluation.penalty and self._is_far_off(
+                current, is_quick_mode
+            )
             best, current = best_of(best, trial), trial if gain > 0 else current
             if is_stuck:
                 return best
-            if gain > 0.01:
-                trust_s = min(trust_s * 3 // 2, _WIDEST_S)
-            elif gain < (0.003 if is_hasty else 0.001):
+            if gain > tuning.GROW_TRUST_GAIN:
+                trust_s = min(trust_s * 3 // 2, tuning.WIDEST_TRUST_S)
+            elif gain < (tuning.QUICK_SHRINK_TRUST_GAIN if is_quick_mode else tuning.SHRINK_TRUST_GAIN):
                 trust_s //= 3
-                is_good_enough = is_hasty and trust_s < _HASTY_TRUST_S and not best.verdict.violations
-                if trust_s < least_s or is_good_enough or self._is_outclassed(current, trust_s):
+                is_good_enough = (
+                    is_quick_mode and trust_s < tuning.QUICK_LEAST_TRUST_S and not best.evaluation.violations
+                )
+                if trust_s < least_s or is_good_enough or self._cannot_win(current, trust_s):
                     break
-        return best if best is current else best_of(best, self._mended(current, self.evaluator.best or best, least_s))
+        return best if best is current else best_of(best, self._repaired(current, self.tracker.best or best, least_s))
 
-    def mend(self, start: Candidate) -> Candidate:
-        """Moves as little as it can, and only to keep the limits."""
-        return self._mended(start, start, _WIDEST_S)
+    def repair(self, start: Candidate) -> Candidate:
+        """The schedule with its violations repaired by the smallest moves."""
+        return self._repaired(start, start, tuning.WIDEST_TRUST_S)
 
-    def rescue(self, start: Candidate) -> None:
-        """Keeps the limits with room to spare, whatever the cost, for as long as that comes quickly."""
-        for _ in range(_MOST_RESCUES):
-            if not start.verdict.violations:
+    def restore_feasibility(self, start: Candidate) -> None:
+        """Feasibility restoration: steps that ignore cost, while each one halves the penalty."""
+        for _ in range(tuning.MOST_RESTORATION_STEPS):
+            if not start.evaluation.violations:
                 return
-            before, start = start, self._stepped(start, _WIDEST_S, _MOST_CLEARANCE_M, mending=True)
-            if start.verdict.penalty > 0.5 * before.verdict.penalty:
+            before, start = start, self._stepped(start, tuning.WIDEST_TRUST_S, tuning.MOST_BACK_OFF_M, repairing=True)
+            if start.evaluation.penalty > 0.5 * before.evaluation.penalty:
                 return
 
-    def _is_far_off(self, candidate: Candidate, is_hasty: bool) -> bool:
-        """Whether it breaks limits by so much that it needs other runs, and not other times for these."""
-        penalty, champion = candidate.verdict.penalty, (self.evaluator.best or candidate).verdict
-        slight = 0.1 * self.evaluator.judge.weights.scale * abs(candidate.verdict.objective)
-        return penalty > slight and (is_hasty or penalty > 1.5 * champion.penalty)
+    def _is_far_off(self, candidate: Candidate, is_quick_mode: bool) -> bool:
+        """Whether the violations are so large that moving the present runs cannot repair them."""
+        penalty, incumbent = candidate.evaluation.penalty, (self.tracker.best or candidate).evaluation
+        slight = 0.1 * self.tracker.evaluator.weights.scale * abs(candidate.evaluation.objective)
+        return penalty > slight and (is_quick_mode or penalty > 1.5 * incumbent.penalty)
 
-    def _is_outclassed(self, candidate: Candidate, trust_s: int) -> bool:
-        champion = (self.evaluator.best or candidate).verdict
-        within_reach = 0.01 * abs(champion.objective) * trust_s / 600
-        return not champion.violations and candidate.verdict.objective > champion.objective + within_reach
+    def _cannot_win(self, candidate: Candidate, trust_s: int) -> bool:
+        incumbent = (self.tracker.best or candidate).evaluation
+        within_reach = 0.01 * abs(incumbent.objective) * trust_s / 600
+        return not incumbent.violations and candidate.evaluation.objective > incumbent.objective + within_reach
 
-    def _mended(self, trial: Candidate, rival: Candidate, trust_s: int) -> Candidate:
-        """A long step breaks limits by its own error, which short ones can mend."""
+    def _repaired(self, trial: Candidate, reference: Candidate, trust_s: int) -> Candidate:
+        """Repairs, with short steps, the violations that a long step's linearisation error caused."""
         best, clearance_m = trial, self._clearance_m
-        for mend in range(_MOST_MENDS):
-            if not trial.verdict.violations or trial.verdict.objective > rival.verdict.merit:
+        for repair in range(tuning.MOST_REPAIR_STEPS):
+            if not trial.evaluation.violations or trial.evaluation.objective > reference.evaluation.merit:
                 break
-            before, trial = trial, self._stepped(trial, max(trust_s, 600), clearance_m, mending=True)
+            before, trial = trial, self._stepped(trial, max(trust_s, 600), clearance_m, repairing=True)
             best = best_of(best, trial)
-            if mend:
+            if repair:
                 self._learn_clearance(trial)
-            if trial.verdict.penalty >= 0.7 * before.verdict.penalty and (mend or not self._is_near_miss(trial)):
+            if trial.evaluation.penalty >= 0.7 * before.evaluation.penalty and (
+                repair or not self._is_near_miss(trial)
+            ):
                 break
-            clearance_m = min(2 * clearance_m, _MOST_CLEARANCE_M)
-        self._get_through(best)
+            clearance_m = min(2 * clearance_m, tuning.MOST_BACK_OFF_M)
+        self._avoid_halt(best)
         return best
 
     def _is_near_miss(self, trial: Candidate) -> bool:
-        return any(found.amount < _MOST_CLEARANCE_M for found in trial.verdict.violations)
+        return any(found.amount < tuning.MOST_BACK_OFF_M for found in trial.evaluation.violations)
 
-    def _learn_clearance(self, mended: Candidate) -> None:
-        """The local model's error differs from network to network, and the distance kept from limits follows it."""
-        factor = 1.4 if self._is_near_miss(mended) else 0.7
-        self._clearance_m = min(max(self._clearance_m * factor, _LEAST_CLEARANCE_M), _MOST_CLEARANCE_M / 4)
+    def _learn_clearance(self, repaired: Candidate) -> None:
+        """Adapts the back-off from the limits to the linear model's error on this network."""
+        factor = 1.4 if self._is_near_miss(repaired) else 0.7
+        self._clearance_m = min(max(self._clearance_m * factor, tuning.LEAST_BACK_OFF_M), tuning.MOST_BACK_OFF_M / 4)
 
-    def _get_through(self, trial: Candidate) -> None:
-        """EPANET now and then halts at a switch, for want of a few trials. Moving the switch gets it through."""
-        problem, nudge_s = self.layout.problem, self.layout.problem.switch_grid_s
+    def _avoid_halt(self, trial: Candidate) -> None:
+        """Moves a switch at which EPANET fails to converge, until the replay completes."""
+        problem, nudge_s = self.discretization.problem, self.discretization.problem.switch_grid_s
         for _ in range(_MOST_NUDGES):
-            if trial.halt_s is None or (False, *trial.verdict.rank) > (self.evaluator.best or trial).rank:
+            if trial.halt_s is None or (False, *trial.evaluation.rank) > (self.tracker.best or trial).rank:
                 break
-            switches, _ = find_switches(problem, trial.schedule, [], self.dice)
+            switches, _ = find_switches(problem, trial.schedule, [], self.rng)
             times_s = [switch.time_s for switch in switches]
             if not (past := [index for index, time_s in enumerate(times_s) if 0 < time_s <= trial.halt_s]):
                 break
-            index = max(past, key=lambda index: (times_s[index], self.dice.random()))
+            index = max(past, key=lambda index: (times_s[index], self.rng.random()))
             # Mostly towards more pumping, as levels are mostly held at a floor.
-            is_more = nudge_s > problem.switch_grid_s or self.dice.random() < 0.8
+            is_more = nudge_s > problem.switch_grid_s or self.rng.random() < 0.8
             times_s[index] = max(times_s[index] + (-nudge_s if is_more == (switches[index].after > 0) else nudge_s), 0)
-            halt_s, trial = trial.halt_s, self.evaluator.evaluate(moved(problem, trial.schedule, switches, times_s))
+            halt_s, trial = trial.halt_s, self.tracker.evaluate(moved(problem, trial.schedule, switches, times_s))
             is_same_halt = trial.halt_s is not None and abs(trial.halt_s - halt_s) <= nudge_s
             nudge_s = 5 * nudge_s if is_same_halt else problem.switch_grid_s
 
     def _stepped(
-        self, start: Candidate, trust_s: int, clearance_m: float, mending: bool = False, with_speeds: bool = False
+        self, start: Candidate, trust_s: int, clearance_m: float, repairing: bool = False, with_speeds: bool = False
     ) -> Candidate:
-        self.evaluator.check_time()
+        self.tracker.check_time()
         if not start.trace.complete:
             return start
-        local = LocalModel(self.effects, start, clearance_m)
-        schedule = self._with_new_speeds(local, trust_s) if with_speeds else self._shifted(local, trust_s, mending)
-        return start if schedule == start.schedule else self.evaluator.evaluate(schedule)
+        local = LinearModel(self.sampler, start, clearance_m)
+        schedule = self._with_new_speeds(local, trust_s) if with_speeds else self._shifted(local, trust_s, repairing)
+        return start if schedule == start.schedule else self.tracker.evaluate(schedule)
 
-    def _shifted(self, local: LocalModel, trust_s: int, mending: bool) -> Schedule:
-        """When `mending`, no move counts as a saving, so the step is the least that keeps the limits."""
+    def _shifted(self, local: LinearModel, trust_s: int, repairing: bool) -> Schedule:
+        """The schedule after one LP step. With `repairing`, savings are ignored, so the step is the least repair."""
         grid_s = local.problem.switch_grid_s
-        moves = shifting(self.layout, local, max(trust_s, grid_s), self.dice)
-        if not moves.pushes:
+        moves = switch_variables(self.discretization, local, max(trust_s, grid_s), self.rng)
+        if not moves.impulses:
             return local.candidate.schedule
-        costs, rows = moves.carried([], np.zeros(0))
+        costs, rows = moves.linearized([], np.zeros(0))
         running = np.zeros(len(costs))
-        running[[push.lever for push in moves.pushes]] = [push.cost - push.fine for push in moves.pushes]
-        if mending:
+        running[[impulse.variable for impulse in moves.impulses]] = [
+            impulse.cost - impulse.penalty_rate for impulse in moves.impulses
+        ]
+        if repairing:
             costs += np.maximum(-running, 0) + 0.05 * np.abs(running).max()
         else:
-            costs += _FRICTION * np.abs(running) * trust_s / _WIDEST_S
-        return moves.applied(whole_levers(costs, rows, grid_s / 3600, self.dice, self.evaluator.seconds_left))
+            costs += tuning.MOVE_PENALTY * np.abs(running) * trust_s / tuning.WIDEST_TRUST_S
+        return moves.applied(integer_step(costs, rows, grid_s / 3600, self.rng, self.tracker.seconds_left))
 
-    def _with_new_speeds(self, local: LocalModel, trust_s: int) -> Schedule:
+    def _with_new_speeds(self, local: LinearModel, trust_s: int) -> Schedule:
         from controller.planning.slp.speed_step import with_new_speeds  # CasADi is slow to import
 
-        moves = shifting(self.layout, local, trust_s, self.dice)
-        return with_new_speeds(self.layout, moves, 0.15 * trust_s / _WIDEST_S, self.dice, self.evaluator.seconds_left)
+        moves = switch_variables(self.discretization, local, trust_s, self.rng)
+        return with_new_speeds(
+            self.discretization,
+            moves,
+            tuning.SPEED_TRUST * trust_s / tuning.WIDEST_TRUST_S,
+            self.rng,
+            self.tracker.seconds_left,
+        )

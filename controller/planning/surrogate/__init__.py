@@ -1,1 +1,1 @@
-"""TODO"""
+"""Affine models of the hydraulics, fitted to steady-state EPANET solves. Start with `snapshots.py`."""

@@ -10,7 +10,7 @@ from controller.mpc.planners import plan_with
 from controller.mpc.request import Outcome, PlanRequest
 from controller.network.inp.reader import parse_network
 from controller.network.model import Network
-from controller.planning.plan import Effort, Plan
+from controller.planning.plan import Plan, SolveOptions
 from controller.planning.problem import Problem
 from controller.planning.serialization import plan_from_json, plan_to_json, problem_from_json, problem_to_json
 from storage.records import NetworkRecord, PlanRecord, pack, unpack
@@ -61,7 +61,7 @@ class StoredPlan:
     record: PlanRecord
     problem: Problem
     plan: Plan
-    effort: Effort
+    effort: SolveOptions
     solver: str | None
     notices: tuple[str, ...]
 
@@ -79,7 +79,7 @@ def stored_plan(record: PlanRecord, network: NetworkRecord | None) -> StoredPlan
         record,
         problem_from_json(inputs["problem"], parse_network(unpack(network.text), network.name)),
         plan_from_json(unpack(record.result)),
-        Effort(inputs["time_limit_s"], inputs["processes"], thorough=False),
+        SolveOptions(inputs["time_limit_s"], inputs["processes"], thorough=False),
         inputs["solver"],
         tuple(inputs["notices"]),
     )

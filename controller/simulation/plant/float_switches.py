@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from controller.network.conditions import Conditions
-from controller.network.toolkit.interactive import Stepper
+from controller.network.toolkit.interactive import InteractiveSimulator
 from controller.simulation.plant.local_control import SCAN_S, LocalControl
 from controller.site.influence import Layout
 from controller.site.model import Site
@@ -83,7 +83,7 @@ def _outside(usual_m: float, reached_m: float, limit_m: float, range_m: float, s
 
 def healthy_ranges(site: Site, conditions: Conditions, local: LocalControl) -> Ranges:
     """The levels that local control reaches with no faults and no interlocks."""
-    with Stepper(site.network, conditions, site.links, {}) as stepper:
+    with InteractiveSimulator(site.network, conditions, site.links, {}) as stepper:
         lowest_m = highest_m = stepper.present_m
         settings = stepper.flows().settings
         while stepper.time_s < conditions.horizon_s:

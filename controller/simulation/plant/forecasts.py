@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.control.inputs import DemandForecast
-from controller.network.conditions import DAY_S, Clock, file_demand_lps
+from controller.network.conditions import DAY_S, PatternClock, file_demand_lps
 from controller.simulation.scenario import World
 
 _STEP_S = 3600
@@ -22,7 +22,7 @@ def wrong_forecasts(world: World, after_s: int, time_s: int) -> Iterator[DemandF
         if after_s < from_s < fault.until_s:
             start, steps = world.time(from_s), math.ceil(min(fault.until_s - from_s, DAY_S) / _STEP_S)
             modelled = file_demand_lps(
-                site.network, site.zones[fault.asset], Clock(start, site.settings.timezone), steps * _STEP_S
+                site.network, site.zones[fault.asset], PatternClock(start, site.settings.timezone), steps * _STEP_S
             )
             flows_lps = np.clip(fault.size * modelled.means(np.arange(steps + 1) * _STEP_S), 0, 1e8)
             yield DemandForecast(start, _STEP_S, {fault.asset: tuple(flows_lps.tolist())})

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from controller.control.dispatch.level_rules import Trigger, level_triggers, triggered, within_limits
+from controller.control.dispatch.level_rules import level_triggers, triggered
 from controller.network.conditions import DAY_S
-from controller.network.series import Series
-from controller.network.toolkit.setup import ruled_links
+from controller.network.level_control import Trigger
+from controller.network.series import StepSeries
+from controller.network.toolkit.setup import controlled_links
 from controller.site.influence import Layout, lowest_m
 from controller.site.model import Site
 
@@ -32,7 +33,7 @@ class LocalControl:
 
 def own_control(site: Site, layout: Layout, start: datetime) -> LocalControl:
     """The file's controls and rules. Pumps get plain triggers where nothing in the file looks after their tanks."""
-    controlled = set(ruled_links(site.network, ())) & site.links.keys()
+    controlled = set(controlled_links(site.network, ())) & site.links.keys()
     looked_after = {tank for link in controlled for tank in layout.fills[link]}
     triggers = {
         pump: [_kept_in_limits(site, layout, trigger, start) for trigger in found]
@@ -54,10 +55,12 @@ def _band_m(site: Site, layout: Layout, tank: str, start: datetime) -> tuple[flo
 
 
 def _kept_in_limits(site: Site, layout: Layout, trigger: Trigger, start: datetime) -> Trigger:
-    return within_limits(trigger, site.network.tanks[trigger.tank].range_m, *_band_m(site, layout, trigger.tank, start))
+    return trigger.within(site.network.tanks[trigger.tank].range_m, *_band_m(site, layout, trigger.tank, start))
 
 
-def tariff_control(site: Site, layout: Layout, start: datetime, prices: Mapping[str, Series]) -> LocalControl | None:
+def tariff_control(
+    site: Site, layout: Layout, start: datetime, prices: Mapping[str, StepSeries]
+) -> LocalControl | None:
     """Triggers that keep tanks high in cheap hours and low in dear ones. None where no price ever changes."""
     pumps = [
         pump for pump in site.pumps if pump in site.scheduled and layout.fills[pump] and len(prices[pump].values) > 1
@@ -81,7 +84,7 @@ def tariff_control(site: Site, layout: Layout, start: datetime, prices: Mapping[
     )
 
 
-def is_cheap(prices: Series, time_s: int) -> bool:
+def is_cheap(prices: StepSeries, time_s: int) -> bool:
     """Whether the price is below the mean of the day round it."""
     from_s = max(time_s - DAY_S // 2, 0)
     return prices.at(time_s) < float(prices.means([from_s, from_s + DAY_S])[0]) - 1e-12

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from controller.network.model import Network, Pump
-from controller.network.toolkit.interactive import Flows
+from controller.network.toolkit.interactive import StepHydraulics
 
 _KW_PER_LPS_M = 9.81e-3
 
 
-def with_motors(flows: Flows, network: Network, motors: Mapping[str, tuple[float, float]]) -> Flows:
+def with_motors(flows: StepHydraulics, network: Network, motors: Mapping[str, tuple[float, float]]) -> StepHydraulics:
     """The flows with these motors running. Each has its speed, and the share of its usual power that it draws."""
     if not motors:
         return flows

@@ -7,7 +7,7 @@ from typing import Self
 
 from controller.control.dispatch.level_rules import level_triggers, triggered
 from controller.network.conditions import DAY_S
-from controller.network.toolkit.interactive import Flows, Stepper, Stretch
+from controller.network.toolkit.interactive import HydraulicInterval, InteractiveSimulator, StepHydraulics
 from controller.simulation.faults import Fault
 from controller.simulation.plant.interlocks import Interlocks
 from controller.simulation.plant.local_control import SCAN_S, LocalControl, is_cheap, own_control
@@ -38,7 +38,7 @@ class Plant:
         world: World,
         local: LocalControl | None = None,
         leg_s: int = _LEG_S,
-        watch: Callable[[Stretch, float], None] = lambda *_: None,
+        watch: Callable[[HydraulicInterval, float], None] = lambda *_: None,
     ) -> None:
         self.world, self.account = world, Account()
         self.local = local or own_control(world.site, world.layout, world.start)
@@ -58,7 +58,7 @@ class Plant:
         world = self.world
         conditions = replace(world.conditions(from_s, self._leg_s), levels_m=levels_m, link_open=link_open)
         prices = world.prices(from_s, self._leg_s)
-        self._stepper = Stepper(world.site.network, conditions, world.site.links, world.min_pressure_m)
+        self._stepper = InteractiveSimulator(world.site.network, conditions, world.site.links, world.min_pressure_m)
         self._from_s, self._prices = from_s, {pump: prices[pump] for pump in world.site.pumps}
         self._leaks_lps: dict[str, float] = {}
 
@@ -71,7 +71,7 @@ class Plant:
         return dict(zip(self.world.site.tanks, self._stepper.present_m, strict=True))
 
     @property
-    def flows(self) -> Flows:
+    def flows(self) -> StepHydraulics:
         return with_motors(self._stepper.flows(), self.world.site.network, self._no_flow)
 
     @property
@@ -118,14 +118,14 @@ class Plant:
         inflows_lps = dict(zip(self.world.site.tanks, stepper.inflows_lps(), strict=True))
         until_s = max(min([latest_s, *self.interlocks.changes_s(self.levels_m, inflows_lps, now_s)]), now_s + 1)
         levels_m = next(stepper.advance(until_s - offset_s)).levels_m
-        stretch = Stretch(now_s, self.time_s, flows, levels_m)
+        stretch = HydraulicInterval(now_s, self.time_s, flows, levels_m)
         self.account.add(stretch, prices)
         self._watch(stretch, self.account.cost)
         self._settings = dict(flows.settings)
 
     def _next_leg(self) -> None:
         with self._stepper as last:
-            states = dict(zip(last.ruled, last.ruled_states(), strict=True))
+            states = dict(zip(last.controlled, last.controlled_states(), strict=True))
             self._begin_leg(self.time_s, self.levels_m, {link: state > 0 for link, state in states.items()})
         self._scan()
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from operator import mul
 
 from controller.network.model import Network
-from controller.network.toolkit.interactive import Stretch
+from controller.network.toolkit.interactive import HydraulicInterval
 
 
 @dataclass
@@ -18,7 +18,7 @@ class Account:
     supplied_m3: float = 0.0  # by the reservoirs
     supplied_m4: float = 0.0  # likewise, times their heads
 
-    def add(self, stretch: Stretch, prices: Sequence[float]) -> None:
+    def add(self, stretch: HydraulicInterval, prices: Sequence[float]) -> None:
         flows, seconds = stretch.flows, stretch.until_s - stretch.from_s
         supplies_lps = [max(flow_lps, 0.0) for flow_lps in flows.source_lps]
         self.cost += sum(map(mul, flows.power_kw, prices)) * seconds / 3600

@@ -1,7 +1,7 @@
 """The worst that has happened in a plant, in a size that does not grow with time."""
 
 from controller.network.conditions import DAY_S
-from controller.network.toolkit.interactive import Stretch
+from controller.network.toolkit.interactive import HydraulicInterval
 from controller.planning.plan import Limit, Violation
 from controller.simulation.scenario import World
 
@@ -34,7 +34,7 @@ class Extremes:
             self._dry_m[pump] = list(tanks).index(limit.tank), dry_m
         self._excused = set(self._level_breaches(list(self.lowest_m.values())))
 
-    def add(self, stretch: Stretch) -> None:
+    def add(self, stretch: HydraulicInterval) -> None:
         site, time_s = self._world.site, stretch.until_s
         if self._windowed and time_s >= self._reserves_s + _RESERVE_EVERY_S:
             self._reserves_s, before = time_s, self._world.time(time_s - 1)

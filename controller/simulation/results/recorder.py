@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
-from controller.network.series import Series
-from controller.network.toolkit.interactive import Stretch
+from controller.network.series import StepSeries
+from controller.network.toolkit.interactive import HydraulicInterval
 from controller.planning.plan import Violation
 from controller.simulation.results.limit_monitor import Extremes
 from controller.simulation.scenario import World
@@ -25,7 +25,7 @@ class Logbook:
         self.times_s, self.costs = [0], [0.0]
         self._levels_m = [[tank.initial_m for tank in site.network.tanks.values()]]
         self._switches: dict[str, list[tuple[int, float]]] = {link: [] for link in site.links}
-        self._latest: tuple[Stretch, float] | None = None
+        self._latest: tuple[HydraulicInterval, float] | None = None
         # By each charged or capped power meter: its pumps' columns, and the kW·s in each of its intervals.
         self._meters: dict[str, tuple[list[int], dict[int, float]]] = {
             name: ([list(site.pumps).index(pump) for pump in meter.pumps], defaultdict(float))
@@ -35,7 +35,7 @@ class Logbook:
         self._drawn_m3: dict[tuple[str, int], float] = defaultdict(float)  # by source and local day
         self._found: dict[tuple[str, str], Violation] = {}
 
-    def add(self, stretch: Stretch, cost: float) -> None:
+    def add(self, stretch: HydraulicInterval, cost: float) -> None:
         self.extremes.add(stretch)
         if not self._latest or stretch.flows.settings != self._latest[0].flows.settings:
             self._note_switches(stretch)
@@ -51,7 +51,7 @@ class Logbook:
             self._levels_m.append(self._latest[0].levels_m)
             self.costs.append(self._latest[1])
 
-    def _note_switches(self, stretch: Stretch) -> None:
+    def _note_switches(self, stretch: HydraulicInterval) -> None:
         settings = stretch.flows.settings
         for link, switches in self._switches.items():
             if not switches or switches[-1][1] != settings[link]:
@@ -62,7 +62,7 @@ class Logbook:
                     Violation("exclusive", running[0], stretch.from_s, 0, f"{' and '.join(running)} run together")
                 )
 
-    def _meter(self, stretch: Stretch) -> None:
+    def _meter(self, stretch: HydraulicInterval) -> None:
         site = self._world.site
         for name, (columns, intervals_kws) in self._meters.items():
             tariff, power_kw = site.power_meters[name].tariff, sum(stretch.flows.power_kw[k] for k in columns)
@@ -77,7 +77,7 @@ class Logbook:
                 seconds = min(until_s, (interval + 1) * interval_s) - max(from_s, interval * interval_s)
                 intervals_kws[interval] += power_kw * seconds
 
-    def _count_water(self, stretch: Stretch) -> None:
+    def _count_water(self, stretch: HydraulicInterval) -> None:
         site = self._world.site
         for name, flow_lps in zip(site.network.reservoirs, stretch.flows.source_lps, strict=True):
             if source := site.settings.source.get(name):
@@ -96,7 +96,7 @@ class Logbook:
 
     @property
     def schedule(self) -> Schedule:
-        return {link: Series.of(switches) for link, switches in self._switches.items()}
+        return {link: StepSeries.of(switches) for link, switches in self._switches.items()}
 
     @property
     def other_costs(self) -> dict[str, float]:
@@ -163,4 +163,4 @@ class Logbook:
 
 def _spells(switches: list[tuple[int, float]]) -> list[tuple[int, float]]:
     """When each run and each rest begins, whatever the speeds."""
-    return Series.of((time_s, setting > 0) for time_s, setting in switches).points()
+    return StepSeries.of((time_s, setting > 0) for time_s, setting in switches).points()

@@ -1,4 +1,4 @@
-"""Writes the tables of docs/site-file.md from the settings' definitions: `python -m controller.site.generate.reference`."""
+"""Writes the site file's reference page from the settings: `python -m controller.site.generate.reference`."""
 
 from collections.abc import Iterator
 from inspect import cleandoc

@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.site.settings.types import DayOfYear, Months, Table, TimeOfDay, Weekdays, setting
 
 
@@ -37,9 +37,9 @@ class Window(Table):
         return in_season and weekday in self.days and day.month in self.months
 
 
-def local_series(value_at: Callable[[datetime], float], start: datetime, timezone: str, horizon_s: int) -> Series:
+def local_series(value_at: Callable[[datetime], float], start: datetime, timezone: str, horizon_s: int) -> StepSeries:
     """Samples a function of local time at each minute of real time, so that clock changes take care of themselves."""
     zone, start_s = ZoneInfo(timezone), start.timestamp()
-    return Series.of(
+    return StepSeries.of(
         (time_s, value_at(datetime.fromtimestamp(start_s + time_s, zone))) for time_s in range(0, horizon_s + 1, 60)
     )

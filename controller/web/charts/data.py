@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.network.conditions import QUARTER_HOUR_S, Conditions, file_demand_lps
 from controller.network.model import Network
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.site.model import Site
 
 Point = tuple[float, float | None]
@@ -70,7 +70,7 @@ class Scene:
     now_s: float | None = None
 
 
-def steps(series: Series, origin_s: float, from_s: float, until_s: float) -> list[tuple[float, float]]:
+def steps(series: StepSeries, origin_s: float, from_s: float, until_s: float) -> list[tuple[float, float]]:
     """The series between two times, with a point at each end."""
     within = [(origin_s + time_s, value) for time_s, value in series.points() if from_s < origin_s + time_s < until_s]
     return [(from_s, series.at(from_s - origin_s)), *within, (until_s, series.at(until_s - origin_s - 1))]
@@ -99,11 +99,11 @@ def _few(names: Sequence[str]) -> str:
 def site_reserve(site: Site, tank: str, from_s: float, until_s: float) -> Line:
     step_s = QUARTER_HOUR_S if site.tanks[tank].reserve_window else max(int(until_s - from_s), 1)
     times_s = range(int(from_s) // step_s * step_s, int(until_s), step_s)
-    series = Series.of((time_s, site.reserve_m(tank, datetime.fromtimestamp(time_s, UTC))) for time_s in times_s)
+    series = StepSeries.of((time_s, site.reserve_m(tank, datetime.fromtimestamp(time_s, UTC))) for time_s in times_s)
     return Line.of(steps(series, 0, from_s, until_s))
 
 
-def total_demand(network: Network, conditions: Conditions) -> Series:
+def total_demand(network: Network, conditions: Conditions) -> StepSeries:
     """A demand that lies within an earlier one only shares it out."""
     parts, covered = [], set[str]()
     for demand in conditions.demands:
@@ -113,4 +113,4 @@ def total_demand(network: Network, conditions: Conditions) -> Series:
     rest = [name for name in network.customers if name not in covered]
     parts.append(file_demand_lps(network, rest, conditions.clock, conditions.horizon_s))
     times_s = sorted({time_s for part in parts for time_s in part.times_s})
-    return Series.of(zip(times_s, np.sum([part.sample(times_s) for part in parts], axis=0).tolist(), strict=True))
+    return StepSeries.of(zip(times_s, np.sum([part.sample(times_s) for part in parts], axis=0).tolist(), strict=True))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from controller.network.schedule import Schedule
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.site.model import Site
 
 
@@ -26,8 +26,8 @@ class Comparison:
     controlled: Run
     baseline: Run
     saving: float | None  # a share of the baseline's cost, with the difference in stored water priced in
-    prices: Mapping[str, Series]  # by pump
+    prices: Mapping[str, StepSeries]  # by pump
     baseline_name: str = "the network file's own controls"
-    demand_lps: Series | None = None  # all that was really drawn
-    expected_demand_lps: Series | None = None  # by the file's patterns
+    demand_lps: StepSeries | None = None  # all that was really drawn
+    expected_demand_lps: StepSeries | None = None  # by the file's patterns
     notes: tuple[str, ...] = ()  # whole sentences on how it was run

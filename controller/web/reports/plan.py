@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.web.charts.data import DemandChart, Line, Scene, TankChart, spans, steps, tariffs, total_demand
@@ -47,7 +47,7 @@ def _scene(problem: Problem, plan: Plan) -> Scene:
     from_s = clock.start.timestamp() if clock else network.times.start_clock_s
     until_s = from_s + problem.horizon_s
 
-    def whole(series: Series) -> list[tuple[float, float]]:
+    def whole(series: StepSeries) -> list[tuple[float, float]]:
         return steps(series, from_s, from_s, until_s)
 
     tanks = [
@@ -56,7 +56,7 @@ def _scene(problem: Problem, plan: Plan) -> Scene:
             tank.min_m,
             tank.max_m,
             problem.tanks[name].top_m,
-            reserve=Line.of(whole(problem.tanks[name].reserve_m or Series.constant(tank.min_m))),
+            reserve=Line.of(whole(problem.tanks[name].reserve_m or StepSeries.constant(tank.min_m))),
             actual=Line.of(zip(trajectory.times_s, trajectory.levels_m[name], strict=True), from_s),
         )
         for name, tank in network.tanks.items()

@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from controller.network.conditions import DAY_S
-from controller.network.series import Series
+from controller.network.series import StepSeries
 from controller.web.charts.data import DemandChart, Line, Scene, TankChart, site_reserve, spans, steps, tariffs
 from controller.web.charts.network_map import atlas
 from controller.web.reports.comparison import Comparison, Run
@@ -143,7 +143,7 @@ def _scene(comparison: Comparison) -> Scene:
     start_s, after_s = comparison.start.timestamp(), max(ours.times_s[-1] - _DETAIL_DAYS * DAY_S, 0)
     from_s, until_s = start_s + after_s, start_s + ours.times_s[-1]
 
-    def shown(series: Series | None) -> list[tuple[float, float]]:
+    def shown(series: StepSeries | None) -> list[tuple[float, float]]:
         return steps(series, start_s, from_s, until_s) if series else []
 
     tanks = [

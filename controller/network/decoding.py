@@ -1,4 +1,4 @@
-"""From the bytes of an `.inp` file to text that EPANET opens. Line numbers never change on the way."""
+"""Decodes an EPANET or site file to text, and corrects what EPANET would reject. Line numbers do not change."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from controller.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
 _MAX_LINE_BYTES = 1023  # EPANET reads the rest of a longer line as a new one
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -25,7 +25,9 @@ _FILE_OPTIONS = {"[OPTIONS]": r"\s*(hydraulics\s+(use|save)|map)\b", "[REPORT]":
 def decode(data: bytes, name: str) -> tuple[str, list[str]]:
     """The text, and a notice where its encoding had to be assumed."""
     notices = []
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or _unmarked_encoding(data)
+    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None) or _unmarked_encoding(
+        data
+    )
     if encoding == "cp1252":
         notices.append(
             f"{name} is not UTF-8, so it was read as Windows-1252. If accents in ids look wrong, save it as UTF-8."
@@ -72,8 +74,8 @@ def sectioned_lines(text: str) -> Iterator[tuple[int, str, str]]:
         yield number, section, line
 
 
-def mend(text: str, name: str) -> tuple[str, list[str]]:
-    """Mends what has only one meaning and yet stops EPANET's library."""
+def sanitize(text: str, name: str) -> tuple[str, list[str]]:
+    """The text with unambiguous errors corrected, such as "14:00 PM", and a notice for each correction."""
     lines, notices = [], []
     for number, section, line in sectioned_lines(text):
         if section == "[TIMES]" and (late := _LATE_CLOCK.match(line)):

@@ -1,12 +1,12 @@
-"""EPANET's complaints about a file, each with the line that caused it."""
+"""Turns EPANET's error report into messages that give the line and the fix."""
 
 import re
 
-from controller.network.inp.decoding import sectioned_lines
+from controller.network.decoding import sectioned_lines
 
 _MOST_SHOWN = 8
 _ERROR = re.compile(r"\s*(?:Input )?Error (\d+):\s*(.*)")
-_MENDS = {
+_FIXES = {
     201: "Check the line's fields against the section's format",
     202: "Write a plain number, with a point for decimals",
     203: "Define that node, or correct its id",
@@ -49,7 +49,7 @@ def explain(name: str, text: str, report: str, summary: str) -> str:
         place = f"{name}, line {number}" if number else name
         quoted = f" in '{' '.join(lines[number - 1][2])[:80]}'" if number else ""
         cause = re.sub(r" in \S+ section:$|:$", "", " ".join(cause.split()))
-        messages.append(f"{place}: {cause}{quoted} (EPANET error {code}). {_MENDS.get(code, 'Correct that line')}.")
+        messages.append(f"{place}: {cause}{quoted} (EPANET error {code}). {_FIXES.get(code, 'Correct that line')}.")
     if len(errors) > _MOST_SHOWN:
         messages.append(f"{name}: and {len(errors) - _MOST_SHOWN} more errors.")
     return "\n".join(messages)

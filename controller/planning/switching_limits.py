@@ -1,16 +1,14 @@
-"""The limits that a schedule keeps or breaks by itself, without hydraulics."""
+"""The limits that need no hydraulics: starts, minimum run and rest, exclusive pumps and forced settings."""
 
-from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule, change_times_s
-from controller.network.series import Series
+from controller.network.series import StepSeries
+from controller.planning import tuning
 from controller.planning.plan import Limit, Violation
 from controller.planning.problem import LinkLimits, Problem
-
-STEADY_S = 3600  # a re-plan pays for changing what the last plan said about this much of the near future
 
 
 def forced_setting(limits: LinkLimits, time_s: float) -> float | None:
@@ -22,16 +20,16 @@ def forced_edges_s(limits: LinkLimits, horizon_s: int) -> set[int]:
     return {edge for window in limits.forced for edge in (window.from_s, window.until_s) if 0 < edge < horizon_s}
 
 
-def obeying(moves: Series, limits: LinkLimits, horizon_s: int) -> Series:
-    """These moves, with the forced windows laid over them."""
+def with_forced(moves: StepSeries, limits: LinkLimits, horizon_s: int) -> StepSeries:
+    """The link's settings, overridden by its forced windows."""
     if not limits.forced:
         return moves
     times_s = sorted({*moves.times_s, *forced_edges_s(limits, horizon_s)})
     settings = ((time_s, forced_setting(limits, time_s)) for time_s in times_s)
-    return Series.of((time_s, moves.at(time_s) if forced is None else forced) for time_s, forced in settings)
+    return StepSeries.of((time_s, moves.at(time_s) if forced is None else forced) for time_s, forced in settings)
 
 
-def switches(moves: Series, limits: LinkLimits) -> list[tuple[int, bool]]:
+def switches(moves: StepSeries, limits: LinkLimits) -> list[tuple[int, bool]]:
     """Each start (True) and stop, with one at time 0 where the first setting differs from the link's present one."""
     found, was_on = [], limits.history.on if limits.history else moves.values[0] > 0
     for time_s, setting in zip(moves.times_s, moves.values, strict=True):
@@ -41,20 +39,28 @@ def switches(moves: Series, limits: LinkLimits) -> list[tuple[int, bool]]:
     return found
 
 
-def start_times_s(moves: Series, limits: LinkLimits, cyclic: bool) -> list[int]:
+def starts_in_day(starts_s: Iterable[float], time_s: float) -> int:
+    """The number of starts in the 24 hours up to and including that time."""
+    return sum(time_s - DAY_S < start_s <= time_s for start_s in starts_s)
+
+
+def start_times_s(moves: StepSeries, limits: LinkLimits, cyclic: bool) -> list[int]:
     starts_s = [time_s for time_s, is_start in switches(moves, limits) if is_start]
     wraps = cyclic and not limits.history and moves.values[0] > 0 and moves.values[-1] == 0
     return [0, *starts_s] if wraps else starts_s
 
 
-def link_violations(name: str, moves: Series, limits: LinkLimits, cyclic: bool) -> Iterator[Violation]:
-    """A forced switch breaks no limit, though it counts against later ones."""
+def link_violations(name: str, moves: StepSeries, limits: LinkLimits, cyclic: bool) -> Iterator[Violation]:
+    """The link's start, run and rest violations. A forced switch is never one, but counts against later ones.
+
+    The amounts are starts for `max_starts`, and missing hours for `min_run` and `min_rest`.
+    """
     if limits.max_starts is not None:
         starts_s = start_times_s(moves, limits, cyclic)
-        known_s = sorted([*limits.history.starts_s, *starts_s]) if limits.history else starts_s
+        known_s = [*limits.history.starts_s, *starts_s] if limits.history else starts_s
         excess_s, most = [], 0
         for time_s in starts_s:
-            count = bisect_right(known_s, time_s) - (bisect_right(known_s, time_s - DAY_S) if limits.history else 0)
+            count = starts_in_day(known_s, time_s) if limits.history else starts_s.index(time_s) + 1
             most = max(most, count)
             if count > limits.max_starts and forced_setting(limits, time_s) is None:
                 excess_s.append(time_s)
@@ -78,7 +84,7 @@ def switching_violations(problem: Problem, schedule: Schedule) -> Iterator[Viola
         moves = schedule[name]
         yield from link_violations(name, moves, limits, problem.cyclic)
         if limits.forced:
-            hours, first_s = hours_apart(moves, obeying(moves, limits, problem.horizon_s), problem.horizon_s)
+            hours, first_s = hours_apart(moves, with_forced(moves, limits, problem.horizon_s), problem.horizon_s)
             if hours:
                 yield Violation("forced", name, first_s, hours, f"{name} disobeys an override for {hours:.2f} hours")
     for group in problem.exclusive:
@@ -94,7 +100,7 @@ def switching_violations(problem: Problem, schedule: Schedule) -> Iterator[Viola
             yield Violation("exclusive", "+".join(group), clashes[0][0], hours, message)
 
 
-def without_clashes(problem: Problem, schedule: Schedule) -> Schedule:
+def without_exclusive_overlaps(problem: Problem, schedule: Schedule) -> Schedule:
     """The schedule as the dispatcher would run it: of exclusive links, forced ones run, or else the first to start."""
     result = dict(schedule)
     for group in problem.exclusive:
@@ -108,11 +114,11 @@ def without_clashes(problem: Problem, schedule: Schedule) -> Schedule:
             running = [name for name in wanted if forced_setting(limits[name], time_s)] or wanted[:1]
             for name, moves in members.items():
                 points[name].append((time_s, moves.at(time_s) * (name in running)))
-        result |= {name: Series.of(each) for name, each in points.items()}
+        result |= {name: StepSeries.of(each) for name, each in points.items()}
     return result
 
 
-def hours_apart(one: Series, other: Series, until_s: int) -> tuple[float, int]:
+def hours_apart(one: StepSeries, other: StepSeries, until_s: int) -> tuple[float, int]:
     """For how long one is on while the other is off, and from when."""
     times_s = sorted(time_s for time_s in {0, *one.times_s, *other.times_s} if time_s < until_s)
     apart = [
@@ -121,5 +127,5 @@ def hours_apart(one: Series, other: Series, until_s: int) -> tuple[float, int]:
     return sum(end - start for start, end in apart) / 3600, apart[0][0] if apart else 0
 
 
-def steady_until_s(problem: Problem) -> int:
-    return min(STEADY_S, problem.previous_until_s, problem.horizon_s) if problem.previous else 0
+def suppressed_until_s(problem: Problem) -> int:
+    return min(tuning.MOVE_SUPPRESSION_S, problem.previous_until_s, problem.horizon_s) if problem.previous else 0

@@ -1,7 +1,7 @@
-"""The one place that talks to HiGHS.
+"""The interface to the HiGHS solver.
 
-Pyomo's own interface swallows the process's output and takes longer to pass on a change of bounds than HiGHS
-takes to solve, and the search solves each model many times.
+Pyomo's own interface captures the process's output, and takes longer to change bounds than HiGHS takes to solve. The
+search solves each model many times.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from pyomo.repn import generate_standard_repn
 from controller.network.series import Floats
 
 _HAS_SOLUTION = 2
-_TINY = 1e-5  # metres for an hour of a lever; smaller coefficients only make rows dense
+_TINY = 1e-5  # metres for an hour of a variable; smaller coefficients only make rows dense
 
 
 @dataclass(frozen=True)
-class Solution:
+class LpSolution:
     values: Floats
     objective: float
     bound: float
@@ -28,8 +28,8 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Programme:
-    """Minimise `offset + costs·x`, with `row_lower ≤ A·x ≤ row_upper`. `A` is stored row by row."""
+class LinearProgramme:
+    """A linear programme: minimise `offset + costs·x` subject to `row_lower ≤ A·x ≤ row_upper`, with `A` in CSR."""
 
     costs: Floats
     offset: float
@@ -44,8 +44,8 @@ class Programme:
     @classmethod
     def soft(
         cls, costs: Floats, upper: Floats, rows: Floats, least: Floats, excess: NDArray[np.int64], weights: Floats
-    ) -> "Programme":
-        """`rows·x + e[excess] ≥ least`, with x from 0 to `upper` and each e at its weight. The e come after the x."""
+    ) -> "LinearProgramme":
+        """The LP with soft rows `rows·x + e[excess] ≥ least`. The slacks e follow x, and cost `weights`."""
         wide = np.hstack([rows, np.ones((len(rows), 1))])
         row, column = np.nonzero(np.abs(wide) > _TINY)
         columns = np.where(column < len(costs), column, len(costs) + excess[row])
@@ -62,7 +62,7 @@ class Programme:
         start: Floats | None = None,
         seed: int = 0,
         presolve: bool = True,
-    ) -> Solution | None:
+    ) -> LpSolution | None:
         """The best solution found in that time, if any was."""
         is_mixed = integers is not None and bool((integers & (self.lower < self.upper)).any())
         solver = highspy.Highs()
@@ -93,11 +93,11 @@ class Programme:
             return None
         objective = info.objective_function_value
         bound = info.mip_dual_bound if is_mixed else objective
-        return Solution(np.array(found.col_value), objective, bound, np.array(found.row_dual))
+        return LpSolution(np.array(found.col_value), objective, bound, np.array(found.row_dual))
 
 
-class Compiled:
-    """A linear Pyomo model as a `Programme`, with the place of each variable and constraint in it."""
+class CompiledModel:
+    """A linear Pyomo model as a `LinearProgramme`, with the place of each variable and constraint in it."""
 
     def __init__(self, model: Any) -> None:
         variables = list(model.component_data_objects(pyo.Var))
@@ -116,7 +116,7 @@ class Compiled:
         lower, upper = np.array([_finite_or_not(variable.bounds) for variable in variables]).T.copy()
         row_lower, row_upper = np.array(limits).reshape(-1, 2).T.copy()
         matrix = np.array(starts), np.array(columns, dtype=int), np.array(coefficients, dtype=float)
-        self.programme = Programme(costs, offset, lower, upper, *matrix, row_lower, row_upper)
+        self.programme = LinearProgramme(costs, offset, lower, upper, *matrix, row_lower, row_upper)
 
     def linear(self, expression: Any) -> tuple[Floats, float]:
         """An expression's factor for each variable, and its constant."""

@@ -1,0 +1,87 @@
+"""The planner's tuning constants, each with its reason.
+
+Numerical tolerances stay beside the code that needs them. `python -m benchmarks.planner` measures a change here.
+"""
+
+# Discretisation
+MOST_COMBINATIONS = 36  # of a group's pumps; each costs an EPANET solve in every step
+MOST_PRICE_STEPS = 56  # prices cut the steps only up to this many, so that the MILP stays small
+COARSE_GRID_S = 900  # on a switching grid this coarse the SLP can do little, so the beam search leads
+
+# Replays
+DRY_RUN_STOPS_TRIED = 3  # then a pump that runs dry is stopped for the rest of the horizon
+FIRST_REPLAY_S = 10.0  # the first replay may overrun the deadline by this, as there is no answer without it
+SLOW_REPLAY_FACTOR = 6  # a replay this many times slower than usual is stuck in one-second steps, and is dropped
+
+# Objective
+MOVE_SUPPRESSION = 0.1  # of a pump's running cost: enough to stop re-plans from switching for no gain
+PEAK_SPREAD_HOURS = 4  # a peak charge counts as an energy price spread over this long, to scale the penalties
+
+# Penalties, as multiples of (the highest cost of a metre in the tank, the highest cost of an hour's pumping).
+# Each is above any saving, and their order is the order in which limits are given up.
+TANK_EMPTY_PENALTY = 60, 200
+TANK_LIMIT_PENALTY = 6, 5  # the reserve and the top
+MIN_PRESSURE_PENALTY = 6, 10
+TANK_END_PENALTY = 4, 2
+TANK_TURNOVER_PENALTY = 2, 1
+FORBIDDEN_HOUR_PENALTY = 0, 200  # dead-heading, exclusive pumps together, or going against an override
+SHORT_HOUR_PENALTY = 10, 50  # an hour missing from a minimum run or rest
+EXTRA_START_PENALTY = 2, 10
+
+# Move suppression
+MOVE_SUPPRESSION_S = 3600  # a re-plan pays for changing this much of the last plan; later moves are free
+
+# MILP
+FREE_BINARIES = 80  # in one solve; with all of them free, HiGHS needs minutes
+
+# Time
+OVERTIME_S = 2.0  # past the time limit, to make a schedule that fails supply safe
+LAST_REPLAY_S = 120.0  # for the last replay of an offline plan, which an empty tank can make very slow
+TERMINAL_LEVEL_SHARE = 1 / 3  # of the time limit, at most, for the periodic day that sets the terminal levels
+SEARCH_SHARE = 0.98  # of the time limit; the rest is for the last replay
+
+# Beam search
+BEAM_MOST_WORK = 10_000  # combinations × nodes × steps, up to which the beam also runs on a fine grid
+BEAM_FIRST_WIDTH = 60  # of the first pass, which ignores start limits and only learns the cost to go
+BEAM_ANSWERS = 4  # schedules from each pass that are replayed
+BEAM_DEAD_END = 0.2  # of the cost, for a state that seems infeasible: the estimate may be wrong, so it is finite
+COST_TO_GO_STATES = 150  # kept for each step; every lookup compares with all of them
+COST_TO_GO_SLOPE = 0.2  # of the water value, added per metre from a known state, so that far ones count less
+
+# Local search
+MILP_NODES = 200  # branch-and-bound nodes in one neighbourhood; many small solves gain more than one large one
+TOO_SOON_S = 900  # a re-plan stops trying to repair a violation that comes this early
+STALLED_ROUNDS = 5  # rounds with no gain, after which a re-plan stops although a violation remains
+ACCEPTANCE = 0.003  # the search may move to a schedule this much more expensive than the best, to leave a local optimum
+REPLAN_LEAST_GAIN = 0.01  # a re-plan stops when a round gains less than this share of the cost
+REWARDED_GAIN = 0.0002  # an operator that gains this share of the cost is charged a quarter of its time
+# Each operator's share of the time, against 1 for the MILP.
+PERTURBATION_SHARE = 0.7
+SLP_SHARE_IF_HUGE = 5  # where fitting the MILP takes most of the time limit
+BEAM_SHARE, BEAM_SHARE_IF_COARSE = 0.8, 20
+RESTART_CHANCE = 0.3  # of going back to the best schedule after a move that is not accepted
+HOPELESS_PENALTY = 100  # times the cost: a schedule with a higher penalty is not worth the SLP's time
+
+# Sequential linear programming
+WIDEST_TRUST_S = 3600  # the linear model is poor for moves longer than an hour
+QUICK_LEAST_TRUST_S = 300  # a re-plan stops at this trust region, as smaller moves gain almost nothing
+MOVE_PENALTY = 0.03  # the longest move must gain this share of its cost, or it only adds model error
+LEAST_BACK_OFF_M = 5e-4  # from a level limit; it grows where the linear model proves less exact
+MOST_BACK_OFF_M = 0.03  # for a step that must reach feasibility whatever it costs
+PENALTY_DISCOUNT = 0.3  # in accepting a step: most violations that remain can be repaired for less than their penalty
+MOST_REPAIR_STEPS = 4  # after each step
+MOST_RESTORATION_STEPS = 6  # each must halve the penalty
+MOST_SLP_STEPS = 40  # a bound only: the trust region usually shrinks to nothing first
+GROW_TRUST_GAIN = 0.01  # the trust region grows by half after a step that gains this share of the cost
+SHRINK_TRUST_GAIN, QUICK_SHRINK_TRUST_GAIN = 0.001, 0.003  # it shrinks to a third after one that gains less
+SPEED_TRUST = 0.15  # the largest change of relative speed in one step, at the widest trust region
+
+# Surrogate models
+DIFFERENCE_STEP = 0.02  # of a tank's range, for the slopes on level: well above EPANET's noise
+REFIT_SLOPES = 0.15  # slopes are reused until a level has moved by this share of its range
+LARGE_NETWORK = 2000  # nodes × tanks; above it, one set of slopes serves a whole step, to save solves
+HUGE_NETWORK = 20_000  # nodes × scheduled links; above it, a switch has one effect throughout a step, to save solves
+
+# Terminal levels
+TERMINAL_INSET = 0.08  # of the usable range: the periodic day ignores start limits, so it can stay at a limit
+CLEARLY_CHEAPER = 0.1  # the saving for which end levels are kept above a control's trigger level
