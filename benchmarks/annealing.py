@@ -40,9 +40,9 @@ def anneal(problem, seconds, seed):
             while True:
                 stages = stages_of(discretization, current.schedule)
                 move = nudged if rng.random() < 0.7 and any(map(any, stages)) else perturbed
-                trial = tracker.evaluate(schedule_of(discretization, move(discretization, stages, rng)))
+                experiment = tracker.evaluate(schedule_of(discretization, move(discretization, stages, rng)))
                 heat = COLD * (HOT / COLD) ** max(tracker.seconds_left / seconds, 0) * abs(current.evaluation.merit)
-                if trial.evaluation.merit - current.evaluation.merit < -heat * math.log(1 - rng.random()):
-                    current = trial
+                if experiment.evaluation.merit - current.evaluation.merit < -heat * math.log(1 - rng.random()):
+                    current = experiment
         best = tracker.best
     return math.inf if best.evaluation.violations or best.halt_s is not None else best.evaluation.cost

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from controller.errors import InputError
 from controller.network.conditions import DAY_S
-from controller.simulation.disturbances import Reality
+from controller.simulation.disturbances import Disturbances
 from controller.simulation.experiment import run_controlled
-from controller.simulation.scenario import World
+from controller.simulation.scenario import Scenario
 from controller.site.loader import adjusted, load_target
 from tests.support.fault_runs import QUICK, START, hilltown
 
@@ -46,22 +46,22 @@ def main():
     if not 1 / 24 <= arguments.days <= 366:
         parser.error("--days: give from an hour to 366 days")
     try:
-        pace = {"control": {"time_limit": f"{arguments.time_limit}s"}}
-        sites = {network: adjusted(site_of(arguments.folder, network), pace) for network in arguments.networks}
+        time_scale = {"control": {"time_limit": f"{arguments.time_limit}s"}}
+        sites = {network: adjusted(site_of(arguments.folder, network), time_scale) for network in arguments.networks}
     except InputError as error:
         parser.error(str(error))
-    reality = Reality(arguments.demand_noise, arguments.sensor_noise, seed=arguments.seed)
+    disturbances = Disturbances(arguments.demand_noise, arguments.sensor_noise, seed=arguments.seed)
     for network, site in sites.items():
         began, span_s = time.monotonic(), 60 * round(arguments.days * DAY_S / 60)
-        result, conduct = run_controlled(World(site, START, reality, healthy_s=span_s), span_s, lambda _: None)
-        took = f"{conduct.plans} plans, {time.monotonic() - began:.0f} s"
-        print(f"{network}: {len(conduct.alarms)} alarms in {arguments.days:g} days ({took})")
-        for alarm in conduct.alarms:
+        result, stats = run_controlled(Scenario(site, START, disturbances, healthy_s=span_s), span_s, lambda _: None)
+        took = f"{stats.plans} plans, {time.monotonic() - began:.0f} s"
+        print(f"{network}: {len(stats.alarms)} alarms in {arguments.days:g} days ({took})")
+        for alarm in stats.alarms:
             print(f"  minute {(alarm.raised_at - START).total_seconds() / 60:.0f}, {alarm.key}: {alarm.message}")
-        for violation in result.logbook.violations:
+        for violation in result.recorder.violations:
             print(f"  A limit was broken: {violation}")
         sys.stdout.flush()
-        alarms += len(conduct.alarms)
+        alarms += len(stats.alarms)
     sys.exit(alarms > 0)
 
 

@@ -49,23 +49,23 @@ def site_of(folder, network, reserve):
 
 
 def run_day(folder, reserve, differences, network, seed):
-    trial = fault_run(site_of(folder, network, reserve), seed, **differences)
-    results, counts = (trial.controlled, trial.baseline), Counter()
-    words = [f"{network} {seed}", " ".join(map(str, trial.world.reality.faults))]
+    experiment = fault_run(site_of(folder, network, reserve), seed, **differences)
+    results, counts = (experiment.controlled, experiment.baseline), Counter()
+    words = [f"{network} {seed}", " ".join(map(str, experiment.scenario.disturbances.faults))]
     for control, result, other in zip(CONTROLS, results, reversed(results), strict=True):
         found = broken(result)
         counts.update((row, control) for row, limits in ROWS.items() if any(limit in limits for limit, _ in found))
         counts[ALONE, control] += bool(emptied(result) - emptied(other))
         limits = " ".join(sorted(map(".".join, found))) or "nothing broke"
-        words.append(f"{control}: lowest {lowest_share(trial.world, result):.0%}, {limits}")
-    bill = trial.whole_bill(trial.baseline)
-    saved = bill - trial.whole_bill(trial.controlled) + trial.stored_value(trial.baseline)
-    words += [f"planning failed with {cause}" for cause in trial.conduct.failures]
-    return Day(network, counts, saved, bill, trial.conduct.failures.total(), " | ".join(words))
+        words.append(f"{control}: lowest {lowest_share(experiment.scenario, result):.0%}, {limits}")
+    bill = experiment.whole_bill(experiment.baseline)
+    saved = bill - experiment.whole_bill(experiment.controlled) + experiment.stored_value(experiment.baseline)
+    words += [f"planning failed with {cause}" for cause in experiment.stats.failures]
+    return Day(network, counts, saved, bill, experiment.stats.failures.total(), " | ".join(words))
 
 
-def lowest_share(world, result):
-    tanks, lowest_m = world.site.network.tanks, result.logbook.extremes.lowest_m
+def lowest_share(scenario, result):
+    tanks, lowest_m = scenario.site.network.tanks, result.recorder.limits.lowest_m
     shares = [(lowest_m[name] - tank.min_m) / tank.range_m for name, tank in tanks.items() if tank.range_m]
     return max(min(shares, default=1), 0)
 

@@ -8,10 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.loops import loop_network
-from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.catalogue import DEFAULT, FORMULATIONS, Variant
 from controller.formulations.study.results import Row
 from controller.formulations.study.run import Settings, study
-from controller.mpc.planners import DEFAULT
 from controller.network.inp.reader import parse_network, read_network
 from controller.network.model import Network
 

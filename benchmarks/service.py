@@ -41,13 +41,13 @@ def main():
     parser.add_argument("--count", type=int, help="kills, cycles, or messages a second")
     parser.add_argument("--seed", type=int, default=0, help="for the moments of the kills")
     flags = parser.parse_args()
-    count = flags.count or FULL_COUNTS[flags.trial]
+    count = flags.count or FULL_COUNTS[flags.experiment]
     with tempfile.TemporaryDirectory() as folder, Mosquitto() as mosquitto, Gateway(mosquitto.broker) as gateway:
         bench = Path(folder), mosquitto, gateway
-        if flags.trial == "kills":
+        if flags.experiment == "kills":
             print(json.dumps(trials.kills(*bench, count, flags.seed)))
         else:
-            print(json.dumps({"cycles": cycles, "flood": flood}[flags.trial](*bench, count=count)))
+            print(json.dumps({"cycles": cycles, "flood": flood}[flags.experiment](*bench, count=count)))
 
 
 if __name__ == "__main__":

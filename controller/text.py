@@ -1,4 +1,4 @@
-"""Text for logs and terminals."""
+"""Text for messages, logs and terminals."""
 
 from collections.abc import Collection
 
@@ -16,3 +16,9 @@ def some(names: Collection[str], most: int = 6) -> str:
     """The first few names, and how many more there are."""
     listed = ", ".join(list(names)[:most])
     return listed if len(names) <= most else f"{listed} and {len(names) - most} more"
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h".replace(".0 ", " ")

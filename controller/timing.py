@@ -1,34 +1,47 @@
-"""The core counts in POSIX seconds of site time, which may run faster than the wall's."""
+"""Site time: POSIX seconds on a clock that tests and the demo run faster than real time."""
 
 import math
 import time
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Self
 
 from controller.errors import InputError
 
 RENEWAL = timedelta(seconds=10)
-_CLOCK_SLACK = timedelta(minutes=2)
+CLOCK_SLACK = timedelta(minutes=2)  # how far another machine's clock may be from ours
 
 
 def utc(time_s: float) -> datetime:
     return datetime.fromtimestamp(time_s, UTC)
 
 
+def parse_time(flag: str, text: str, zone: tzinfo | None) -> datetime:
+    """An ISO 8601 time, in UTC. One with no offset is in `zone`, and is refused if the clocks change then."""
+    try:
+        given = datetime.fromisoformat(text.strip())
+    except ValueError:
+        given = None
+    if given is None or not 1970 < given.year < 3000:
+        example = "2030-01-31T06:00" + ("Z" if zone is None else ", in local time or with an offset")
+        raise InputError(f"{flag} '{text}' is not a time. Write it like {example}.")
+    if given.tzinfo is None:
+        if zone is None:
+            raise InputError(f"{flag} '{text}' is not a time with an offset. Write it like 2030-01-31T06:00:00Z.")
+        given = given.replace(tzinfo=zone)
+        if given.utcoffset() != given.replace(fold=1).utcoffset():
+            example = given.isoformat(timespec="minutes")
+            raise InputError(f"{flag} '{text}': the clocks change then in {zone}. Give an offset, as in {example}.")
+    return given.astimezone(UTC)
+
+
 def whole_minute_s(time_s: float) -> int:
     return int(time_s // 60) * 60
 
 
-def spoken(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h".replace(".0 ", " ")
-
-
 @dataclass(frozen=True)
-class Pace:
-    """Messages take wall time however fast the site's clock runs, so every wait has a floor in wall seconds."""
+class TimeScale:
+    """The speed of the site's clock. Messages take real time, so each timeout has a floor in real seconds."""
 
     speed: float = 1.0
 
@@ -45,7 +58,7 @@ class Pace:
     @property
     def slack_s(self) -> float:
         """How far another machine's clock may be from ours."""
-        return self.seconds(_CLOCK_SLACK)
+        return self.seconds(CLOCK_SLACK)
 
 
 MAX_SPEED = 10_000
@@ -71,12 +84,7 @@ class SiteClock:
         now = datetime.now(UTC)
         if epoch is None:
             return cls(speed, now.replace(hour=0, minute=0, second=0, microsecond=0))
-        try:
-            moment = datetime.fromisoformat(epoch)
-        except ValueError:
-            moment = None
-        if moment is None or moment.tzinfo is None:
-            raise InputError(f"--epoch '{epoch}' is not a time with an offset. Write it like 2030-01-31T06:00:00Z.")
+        moment = parse_time("--epoch", epoch, None)
         if not -50 < (now - moment) / timedelta(days=365) * (speed - 1) < 200:
             raise InputError(f"--epoch '{epoch}' puts the site's clock out of range. Give a time nearer to now.")
         return cls(speed, moment)

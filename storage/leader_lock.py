@@ -17,7 +17,7 @@ _HANDOVER_S = 2.0  # time for a daemon that is stopping to let go
 
 
 @dataclass(frozen=True)
-class Seat:
+class LeaderLease:
     """It holds no time, as clocks disagree: a holder is taken for gone when `beat` has stood still for long enough."""
 
     holder: str | None
@@ -25,17 +25,17 @@ class Seat:
     beat: int
 
 
-def look(store: Store) -> Seat:
+def read(store: Store) -> LeaderLease:
     with store.database.transaction() as connection:
         query = select(seats.c.holder, seats.c.term, seats.c.beat).where(seats.c.site == store.site)
         if connection.execute(query).first() is None:
             connection.execute(
                 insert_into(connection, seats).values(site=store.site, term=0, beat=0).on_conflict_do_nothing()
             )
-        return Seat(*connection.execute(query).one())
+        return LeaderLease(*connection.execute(query).one())
 
 
-def take(store: Store, seen: Seat, holder: str) -> bool:
+def acquire(store: Store, seen: LeaderLease, holder: str) -> bool:
     """Begins the term after the one seen, unless the seat has changed since."""
     return _change(store, seen.term, seats.c.beat == seen.beat, holder=holder, term=seen.term + 1)
 
@@ -44,7 +44,7 @@ def renew(store: Store, term: int) -> bool:
     return _change(store, term, beat=seats.c.beat + 1)
 
 
-def leave(store: Store, term: int) -> None:
+def release(store: Store, term: int) -> None:
     _change(store, term, holder=None)
 
 

@@ -1,1 +1,1 @@
-"""The command line: one module for each command."""
+"""The command line. `main.py` is the entry point, `commands/` has one module for each command."""

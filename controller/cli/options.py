@@ -1,11 +1,11 @@
-"""What the operator's commands share: a login of their own, times as people type them, and plain tables."""
+"""What the operator's commands share: the login, times as people type them, and plain tables."""
 
 import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
@@ -15,11 +15,12 @@ from rich.cells import cell_len
 
 from controller.errors import InputError
 from controller.mqtt.credentials import broker_of
-from controller.mqtt.operator_client import Console
+from controller.mqtt.operator_client import OperatorClient
 from controller.mqtt.topics import Topics
 from controller.site.model import Site
 from controller.site.settings.types import parse_duration
 from controller.text import escaped
+from controller.timing import parse_time
 
 PASSWORD_VARIABLE = "PUMPHOUSE_OPERATOR_PASSWORD"
 NO_ANSWER = 1  # the exit status when no daemon answers
@@ -34,8 +35,8 @@ CertFile = Annotated[Path | None, typer.Option(help="Log in to the broker with t
 KeyFile = Annotated[Path | None, typer.Option(help="That certificate's key.")]
 
 
-def console(site: Site, username: str | None, cert_file: Path | None, key_file: Path | None) -> Console:
-    """The site file has the daemon's login, which the broker's access rules should not let give orders."""
+def operator_client(site: Site, username: str | None, cert_file: Path | None, key_file: Path | None) -> OperatorClient:
+    """The operator's client. The site file has the daemon's login, which should not be allowed to give orders."""
     login: dict[str, Any] = {}
     if username or cert_file:
         login = {"username": username, "password_file": None, "password_env": None}
@@ -49,39 +50,23 @@ def console(site: Site, username: str | None, cert_file: Path | None, key_file: 
         if password is None and sys.stdin.isatty():
             password = typer.prompt(f"Password for {username}", hide_input=True, err=True)
         broker = replace(broker, password=password)
-    return Console(broker, Topics(site.prefix))
-
-
-def duration(flag: str, text: str) -> timedelta:
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise InputError(f"{flag} '{text}': {error}.") from None
+    return OperatorClient(broker, Topics(site.prefix))
 
 
 def moment(flag: str, text: str, zone: ZoneInfo, now: datetime, ahead: bool) -> datetime:
-    """Reads ISO 8601, a time of day or a span such as 2h. The last two lie `ahead` of `now`, or else behind it."""
+    """A time given in ISO 8601, as a time of day, or as a span such as 2h. The last two are `ahead` of now, or not."""
     text, sign = text.strip(), 1 if ahead else -1
+    if re.match(r"\d{4}-", text):
+        return parse_time(flag, text, zone)
     try:
-        if re.fullmatch(r"\d{1,2}:\d\d(:\d\d)?", text):
-            wall_now = now.astimezone(zone).replace(tzinfo=None)
-            local = datetime.combine(wall_now.date(), time(*map(int, text.split(":"))))  # type: ignore[arg-type]
-            local += timedelta(days=sign if (local > wall_now) != ahead else 0)
-        elif re.match(r"\d{4}-", text):
-            local = datetime.fromisoformat(text)
-        else:
+        if not re.fullmatch(r"\d{1,2}:\d\d(:\d\d)?", text):
             return now + sign * parse_duration(text)
-        if (
-            local.tzinfo is None
-            and local.replace(tzinfo=zone).utcoffset() != local.replace(tzinfo=zone, fold=1).utcoffset()
-        ):
-            raise InputError(
-                f"{flag} '{text}': the clocks change then in {zone.key}. "
-                f"Give an offset, as in {local.replace(tzinfo=zone).isoformat(timespec='minutes')}."
-            )
-        return (local if local.tzinfo else local.replace(tzinfo=zone)).astimezone(UTC)
+        wall_now = now.astimezone(zone).replace(tzinfo=None)
+        local = datetime.combine(wall_now.date(), time(*map(int, text.split(":"))))  # type: ignore[arg-type]
     except (ValueError, OverflowError):
         raise InputError(f"{flag} '{text}' is not a time. Write it like 06:30, 2030-01-31T06:30 or 2h.") from None
+    local += timedelta(days=sign if (local > wall_now) != ahead else 0)
+    return parse_time(flag, local.isoformat(), zone)
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> None:

@@ -1,4 +1,4 @@
-"""Looks a site over before it is trusted: what it has, what will be scheduled, and what looks wrong."""
+"""Checks a site before it is commissioned: what it has, what will be scheduled, and what looks wrong."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ from controller.planning.evaluation.objective import DEAD_HEAD_LPS, TOUCH_M
 from controller.planning.from_inp import ProblemOptions, file_problem
 from controller.planning.notices import problem_notices
 from controller.planning.problem import Problem, SuctionLimit
-from controller.site.influence import survey
+from controller.site.influence import compute_influence
 from controller.site.model import Site
 from controller.site.reserves import Supply, reserve_warnings, supplies
 from controller.text import some
@@ -71,7 +71,7 @@ def review(site: Site, now: datetime) -> Review:
     demand = file_demand_lps(network, network.customers, None, DAY_S)
     prices = [price for series in problem.prices.values() for price in series.values]
     parts = ("junctions", "pipes", "pumps", "tanks", "valves", "reservoirs", "controls", "rules")
-    supply, suction = supplies(site), survey(site).suction
+    supply, suction = supplies(site), compute_influence(site).suction
     low_reserves = tuple(reserve_warnings(site, supply))
     return Review(
         network=network.name,
@@ -113,14 +113,14 @@ def _tanks(site: Site, supply: Mapping[str, Supply], now: datetime) -> Iterator[
 
 def _links(problem: Problem, suction: Mapping[str, SuctionLimit]) -> Iterator[LinkReview]:
     network = problem.network
-    twins = {name: group for group in topology.identical_pumps(network) for name in group}
+    identical = {name: group for group in topology.identical_pumps(network) for name in group}
     for name in dict.fromkeys([*network.pumps, *problem.links, *controlled_links(network, problem.links)]):
         yield LinkReview(
             name,
             kind=type(network.links[name]).__name__.lower(),
             scheduled=name in problem.links,
             max_starts=problem.links[name].max_starts if name in problem.links else None,
-            identical_to=tuple(other for other in twins.get(name, ()) if other != name),
+            identical_to=tuple(other for other in identical.get(name, ()) if other != name),
             suction=suction.get(name),
         )
 
@@ -143,11 +143,11 @@ def _pump_warnings(network: Network) -> Iterator[str]:
     """Tries each pump with one of every other station running, at half-full tanks."""
     names, stations = list(network.pumps), topology.stations(network)
     levels_m, idle = [tank.middle_m for tank in network.tanks.values()], []
-    with SteadyStateSolver(network, Conditions(DAY_S), names) as probe:
+    with SteadyStateSolver(network, Conditions(DAY_S), names) as solver:
         for index, name in enumerate(names):
             others = {station[0] for station in stations if name not in station}
             tries = ([float(other in running) for other in names] for running in ({name}, {name, *others}))
-            if all(probe.snapshot(0, levels_m, settings).flow_lps[index] < DEAD_HEAD_LPS for settings in tries):
+            if all(solver.snapshot(0, levels_m, settings).flow_lps[index] < DEAD_HEAD_LPS for settings in tries):
                 idle.append(name)
     if idle:
         yield f"Pump {some(idle)} delivers nothing at the start time. Check its curve, and for shut links beside it."
@@ -176,7 +176,7 @@ def _trial_warnings(network: Network) -> Iterator[str]:
         trace = simulator.replay({}, deadline := time.monotonic() + _TRIAL_RUN_S)
     lead = "Under the file's own controls,"
     if not trace.complete:
-        cause = "slows to a crawl" if time.monotonic() > deadline else "fails to converge and stops"
+        cause = "becomes too slow" if time.monotonic() > deadline else "fails to converge and stops"
         yield f"{lead} EPANET {cause} at minute {trace.times_s[-1] / 60:.0f}. Read its status report."
     lowest_m = trace.levels_m[1:].min(axis=0, initial=np.inf)
     if emptied := [

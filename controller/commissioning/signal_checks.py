@@ -1,4 +1,7 @@
-"""Listens to the broker, and says which of a site's signals arrive, which are missing and which look wrong."""
+"""Listens to the broker, and reports which of a site's signals arrive, which are missing and which look wrong.
+
+The limits on levels, speeds and clocks are those that the daemon applies.
+"""
 
 import math
 import time
@@ -8,23 +11,22 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from controller.control import inputs
+from controller.control.validation.level_filter import SPIKE_SHARE, is_in_range
+from controller.control.validation.link_tracking import FASTEST_SPEED
 from controller.errors import InputError
 from controller.mqtt.codec import Decoder, Measurement, signals_in
 from controller.mqtt.connection import Connection, Message
 from controller.mqtt.credentials import broker_of, require_connected
-from controller.mqtt.inbound_queue import Mailbox
-from controller.mqtt.payloads import Poll
+from controller.mqtt.inbound_queue import InboundQueue
+from controller.mqtt.payloads import PollPayload
 from controller.mqtt.topics import Topics
 from controller.network.model import Tank
 from controller.site.model import Site
 from controller.site.settings.types import METRES_IN
 from controller.text import escaped
-from controller.timing import SiteClock
+from controller.timing import CLOCK_SLACK, SiteClock
 
-_CLOCK_SLACK = timedelta(minutes=5)
-_LEVEL_SLACK = 0.05  # of the tank's height
-_LEAP = 0.25  # of the tank's range, between two readings
-_HIGHEST_SPEED = 1.5
+_LEAST_GUESS = 0.05  # of the tank's height: a unit is not suggested if it would make the tank almost empty
 _MOST_STRAY_TOPICS = 20
 _UNDATED = "Only a retained value with no time came, so its age is unknown. Send a time, or answer polls."
 
@@ -47,21 +49,23 @@ class SignalReport:
 
 def listen(site: Site, seconds: float, clock: SiteClock | None = None) -> list[SignalReport]:
     """Publishes one poll and nothing else. Raises `InputError` if the broker cannot be reached."""
-    clock, survey = clock or SiteClock(), Survey(site)
-    mailbox = Mailbox(survey.decoder.knows)
-    with Connection(broker_of(site), "check", survey.decoder.subscriptions, mailbox.put) as connection:
+    clock, check = clock or SiteClock(), SignalCheck(site)
+    inbound = InboundQueue(check.decoder.knows)
+    with Connection(broker_of(site), "check", check.decoder.subscriptions, inbound.put) as connection:
         require_connected(connection)
-        connection.publish(Topics(site.prefix)("poll"), Poll(time=clock.now()).encode())
+        connection.publish(Topics(site.prefix)("poll"), PollPayload(time=clock.now()).encode())
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
-            if (message := mailbox.get()) is None:
+            if (message := inbound.get()) is None:
                 time.sleep(0.01)
             else:
-                survey.hear(message, clock.now())
-    return survey.reports
+                check.handle(message, clock.now())
+    return check.reports
 
 
-class Survey:
+class SignalCheck:
+    """Collects a report on each signal from the messages that it is given."""
+
     def __init__(self, site: Site) -> None:
         self.decoder = Decoder(site)
         self._site = site
@@ -72,7 +76,7 @@ class Survey:
     def reports(self) -> list[SignalReport]:
         return [*self._signals.values(), *self._others.values()]
 
-    def hear(self, message: Message, now: datetime) -> None:
+    def handle(self, message: Message, now: datetime) -> None:
         for item in self.decoder.decode(message):
             if isinstance(item, Measurement):
                 self._measure(item, message.topic, now)
@@ -94,37 +98,37 @@ class Survey:
             if (asset, signal) not in self._signals:
                 if signal == "available":  # assumed where a state leaves it out
                     continue
-                kind = "tank" if isinstance(measurement, inputs.Switches) else self._site.kind(asset)
+                kind = "tank" if isinstance(measurement, inputs.FloatSwitchReading) else self._site.kind(asset)
                 self._signals[asset, signal] = SignalReport(kind, asset, signal, topic)
             report = self._signals[asset, signal]
             if report.note == _UNDATED:
                 report.note = ""
-            note = self._doubt_value(report, value, measurement) or self._doubt_time(report, measurement, now)
+            note = self._value_fault(report, value, measurement) or self._time_fault(report, measurement, now)
             report.note = note or report.note
             report.count += 1
             report.value = value if math.isfinite(value) else None
 
-    def _doubt_value(self, report: SignalReport, value: float, measurement: Measurement) -> str:
-        if isinstance(measurement, inputs.Level) and measurement.fault:
+    def _value_fault(self, report: SignalReport, value: float, measurement: Measurement) -> str:
+        if isinstance(measurement, inputs.LevelReading) and measurement.fault:
             return f"It is invalid: {measurement.fault}. Check the sensor."
         if not math.isfinite(value):
             return f"It reads {value}. Check the sensor."
         if report.signal == "level":
-            return _doubt_level(self._site.network.tanks[report.asset], value, report.value)
-        if report.signal == "speed" and not 0 <= value <= _HIGHEST_SPEED:
+            return _level_fault(self._site.network.tanks[report.asset], value, report.value)
+        if report.signal == "speed" and not 0 <= value <= FASTEST_SPEED:
             return f"{value:g} is no fraction of the rated speed. Map it with a unit or a scale."
-        if report.signal in ("flow", "power") and isinstance(measurement, inputs.LinkState):
+        if report.signal in ("flow", "power") and isinstance(measurement, inputs.LinkReading):
             if value < -1:
                 return f"It reads {value:g}. Check its sign and offset."
             if measurement.on and value <= 0:
                 return f"It is {value:g} while the pump runs. Check the sensor."
         return ""
 
-    def _doubt_time(self, report: SignalReport, measurement: Measurement, now: datetime) -> str:
+    def _time_fault(self, report: SignalReport, measurement: Measurement, now: datetime) -> str:
         if measurement.time is None:
             return _UNDATED if measurement.retained else ""
         stamp = f"Its time, {measurement.time.astimezone(UTC):%Y-%m-%d %H:%M} UTC,"
-        if measurement.time - now > _CLOCK_SLACK:
+        if measurement.time - now > CLOCK_SLACK:
             return f"{stamp} is in the future. Check the gateway's clock and time zone."
         if now - measurement.time > self._max_age(report):
             return f"{stamp} is older than max_age. Check the gateway's clock, or raise max_age."
@@ -152,21 +156,23 @@ def _expected(site: Site) -> Iterator[SignalReport]:
         yield SignalReport(mapped.kind, mapped.asset, signal, mapped.source.topic, required=signal == "level")
 
 
-def _doubt_level(tank: Tank, level_m: float, last_m: float | None) -> str:
-    def fits(level_m: float) -> bool:
-        return tank.min_m - _LEVEL_SLACK * tank.max_m <= level_m <= (1 + _LEVEL_SLACK) * tank.max_m
-
-    if not fits(level_m):
+def _level_fault(tank: Tank, level_m: float, last_m: float | None) -> str:
+    if not is_in_range(tank, level_m):
         guesses = {
             'above = "datum"': level_m - tank.elevation_m,
             'unit = "%"': level_m / 100 * tank.max_m,
             **{f'unit = "{unit}"': level_m * metres for unit, metres in METRES_IN.items()},
         }
-        fitting = [setting for setting, guess in guesses.items() if guess > _LEVEL_SLACK * tank.max_m and fits(guess)]
-        mend = f"It would fit with {' or '.join(fitting)}" if fitting else "Check the sensor and its scale"
-        return f"{level_m:g} m is outside the tank, which runs from {tank.min_m:g} to {tank.max_m:g} m. {mend}."
+        fitting = [
+            setting
+            for setting, guess in guesses.items()
+            if guess > max(_LEAST_GUESS * tank.max_m, tank.min_m - _LEAST_GUESS * tank.max_m)
+            and is_in_range(tank, guess)
+        ]
+        fix = f"It would fit with {' or '.join(fitting)}" if fitting else "Check the sensor and its scale"
+        return f"{level_m:g} m is outside the tank, which runs from {tank.min_m:g} to {tank.max_m:g} m. {fix}."
     if level_m == 0:
         return "It reads exactly 0, as a failed sensor does. Check it."
-    if last_m is not None and abs(level_m - last_m) > _LEAP * tank.range_m:
-        return f"It leapt from {last_m:g} to {level_m:g} m. Check the sensor, and that one sender uses the topic."
+    if last_m is not None and abs(level_m - last_m) > SPIKE_SHARE * tank.range_m:
+        return f"It jumped from {last_m:g} to {level_m:g} m. Check the sensor, and that one sender uses the topic."
     return ""

@@ -1,43 +1,45 @@
-"""The core's state as JSON, in parts that change at different rates.
+"""The controller's saved state as JSON, in parts that change at different rates.
 
-Stored state outlives the release that wrote it: a field may be added, with a default, but never renamed.
+Later releases must read it. Add a field with a default, and give a renamed field its stored name as an alias.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
-from controller.control.measurements.external_forecasts import Feeds
-from controller.control.measurements.level_filter import SensorMemory
-from controller.control.measurements.link_tracking import LinkMemory
-from controller.control.measurements.totalizers import LedgerMemory
+from controller.control.external_forecasts import ExternalForecasts
 from controller.control.orders import OrderMemory
 from controller.control.outputs import Alarm
+from controller.control.totalizers import TotalizerMemory
 from controller.control.validation.flatline import FlatRun
+from controller.control.validation.level_filter import SensorMemory
+from controller.control.validation.link_tracking import LinkMemory
 from controller.control.validation.tank_monitor import TankMemory
-from controller.mpc.request import PlanInForce
+from controller.mpc.request import ActivePlan
 
 VERSION = 1
 
 
 @dataclass
 class FieldMemory:
+    """The saved state of the sensors, links, totals and alarms."""
+
     time_s: float = 0.0
     seq: int = 0
     sensors: dict[str, SensorMemory | None] = field(default_factory=dict)
     links: dict[str, LinkMemory] = field(default_factory=dict)
-    ledger: LedgerMemory = field(default_factory=LedgerMemory)
+    totalizers: Annotated[TotalizerMemory, Field(alias="ledger")] = field(default_factory=TotalizerMemory)
     alarms: list[Alarm] = field(default_factory=list)
 
 
 PARTS: Mapping[str, Any] = {
     "orders": OrderMemory,
     "field": FieldMemory,
-    "plan": PlanInForce | None,
-    "feeds": Feeds,
+    "plan": ActivePlan | None,
+    "feeds": ExternalForecasts,
     "learnt": dict[str, Any],
     "validation": dict[str, TankMemory],
 }
@@ -49,7 +51,7 @@ def _adapter(part: str) -> TypeAdapter[Any]:
 
 
 def dump(part: str, value: object) -> dict[str, Any]:
-    return {"version": VERSION, "value": _adapter(part).dump_python(value, mode="json")}
+    return {"version": VERSION, "value": _adapter(part).dump_python(value, mode="json", by_alias=True)}
 
 
 def restore(saved: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:

@@ -1,21 +1,23 @@
-"""Sets the reports of pumps, meters and levels against each other, once in each turn of the fast loop."""
+"""Cross-checks the reports of pumps, meters and levels, once in each step of the fast loop."""
 
 from collections.abc import Mapping
 
-from controller.control.measurements.link_tracking import LinkTracker
-from controller.control.state import State
+from controller.control.state import SiteState
+from controller.control.validation.link_tracking import LinkTracker
 from controller.control.validation.pump_response import LONGEST_S, ResponseTest
 from controller.site.influence import EMPTY
 
 _LEAST_TIMING_S = 60.0  # how well the time of a start or a stop is ever known
 _JUST_SWITCHED_S = 120.0
 _FULL_FLOW, _THROTTLED = 0.8, (0.02, 0.6)  # of the model's flow
-_THROTTLED_S = 1800  # two low flows within this time are no glitch
-_DELIVERS = 0.2  # of its rated flow: a pump that the model gives less is not blamed for delivering nothing
+_THROTTLED_S = 1800  # two low flows within this time are not a spike
+_DELIVERS = 0.2  # of its rated flow: a pump that the model gives less is not faulty if it delivers nothing
 
 
 class CrossChecks:
-    def __init__(self, state: State) -> None:
+    """The pump response tests, and each tank's expected rate of change."""
+
+    def __init__(self, state: SiteState) -> None:
         self._state = state
         self._told_on: dict[str, bool | None] = {}
         self._responses: dict[str, ResponseTest] = {}
@@ -34,7 +36,7 @@ class CrossChecks:
             self._test_throttling(name, link, now_s)
         for name, link in state.links.items():
             if link.misjudged_s is not None:
-                for tank in (*state.layout.fills[name], *state.layout.draws[name]):
+                for tank in (*state.influence.fills[name], *state.influence.draws[name]):
                     state.monitors[tank].forget(link.misjudged_s)
                 link.misjudged_s = None
         self._set_expectations(metered, now_s)
@@ -48,7 +50,7 @@ class CrossChecks:
         return test is not None and test.since_s <= found_s
 
     def _can_deliver(self, pump: str, link: LinkTracker) -> bool:
-        """A full tank, an empty suction tank or a shut valve is no fault of the pump."""
+        """Whether the model expects flow. A full tank, low suction or a shut valve is no pump fault."""
         state = self._state
         if not link.memory.on:
             return True
@@ -57,14 +59,14 @@ class CrossChecks:
             tank = state.site.network.tanks[name]
             return (state.sensors[name].steady_m - tank.min_m) / (tank.range_m or 1.0)
 
-        if any(share(tank) > 1 - EMPTY for tank in state.layout.fills[pump]) or pump in state.low_suction:
+        if any(share(tank) > 1 - EMPTY for tank in state.influence.fills[pump]) or pump in state.low_suction:
             return False
         flow_lps = state.balance.flows({**state.settings, pump: link.setting or link.commanded or 1.0}).pump_lps[pump]
-        return flow_lps > _DELIVERS * state.layout.ratings[pump].flow_lps
+        return flow_lps > _DELIVERS * state.influence.ratings[pump].flow_lps
 
     def _test_response(self, pump: str, link: LinkTracker, now_s: float) -> None:
         state, told_on = self._state, None if link.commanded is None else link.commanded > 0
-        tank, is_new = next(iter(state.layout.fills[pump]), None), told_on != self._told_on.get(pump)
+        tank, is_new = next(iter(state.influence.fills[pump]), None), told_on != self._told_on.get(pump)
         self._told_on[pump] = told_on
         is_confirmed = link.is_healthy and (link.measured("flow", now_s) if told_on else not link.reported(now_s))
         if (
@@ -98,7 +100,7 @@ class CrossChecks:
 
     def _test_throttling(self, pump: str, link: LinkTracker, now_s: float) -> None:
         state, flow_lps = self._state, link.measured("flow", now_s)
-        if not link.setting or flow_lps is None or len(tanks := state.layout.fills[pump]) != 1:
+        if not link.setting or flow_lps is None or len(tanks := state.influence.fills[pump]) != 1:
             self._throttling.pop(pump, None)
             return
         share, read_s = (
@@ -121,7 +123,7 @@ class CrossChecks:
         ratios = {
             name: flow_lps / file_lps
             for name, (read_s, flow_lps) in metered.items()
-            if now_s - read_s <= state.pace.seconds(site.settings.flow_meter[name].max_age)
+            if now_s - read_s <= state.time_scale.seconds(site.settings.flow_meter[name].max_age)
             if (file_lps := state.balance.file_lps(site.flow_meters[name], read_s)) > 0
         }
         timing_s = {name: self._timing_s(name, link, now_s) for name, link in state.links.items()}

@@ -1,45 +1,48 @@
-"""Takes readings in: to the sensors and trackers that judge them, and to the record that the estimator reads."""
+"""Passes each reading to its validator, and records the valid ones for the estimator."""
 
 import math
 from collections.abc import Collection
 from dataclasses import replace
 from datetime import timedelta
 
-from controller.control.inputs import Level, LinkState, MeteredFlow, Switches
-from controller.control.state import State
+from controller.control.inputs import FloatSwitchReading, FlowReading, LevelReading, LinkReading
+from controller.control.state import SiteState
 from controller.control.validation.plausibility import meter_limits_lps, pump_reading_fault
 from controller.errors import InputError
-from controller.estimation.measurement_log import Recorder
+from controller.estimation.measurement_log import MeasurementRecorder
 from controller.site.settings.types import suggestion
-from controller.timing import spoken, utc
+from controller.text import format_duration
+from controller.timing import utc
 
 _LEAST_RECORD = timedelta(hours=6)
 _LARGEST_LPS = 1e7
 
 
-class Intake:
-    def __init__(self, state: State) -> None:
+class MeasurementIngest:
+    """The entry point of readings. Each method raises `InputError` for an unknown id."""
+
+    def __init__(self, state: SiteState) -> None:
         self._state = state
-        self.recorder = Recorder(_LEAST_RECORD + state.site.settings.control.replan_every)
+        self.recorder = MeasurementRecorder(_LEAST_RECORD + state.site.settings.control.replan_every)
         self.metered: dict[str, tuple[float, float]] = {}  # by flow meter: the last time and flow
         self.implausible: dict[tuple[str, str], str] = {}  # by asset and quantity: what was wrong with its last reading
         self._meter_limits_lps = meter_limits_lps(state.site)
 
-    def level(self, reading: Level, now_s: float) -> None:
+    def level(self, reading: LevelReading, now_s: float) -> None:
         _require(reading.tank, "tank", self._state.sensors)
         if reading.tank in self._state.isolated:
             if math.isfinite(reading.level_m):
                 self._state.isolated_m[reading.tank] = reading.level_m
             return
         sensor, monitor = self._state.sensors[reading.tank], self._state.monitors[reading.tank]
-        # What the broker kept may be from a feed that has long been dead, so the same value is no news.
+        # A retained message may be from a feed that stopped long ago, so a repeat of the same value is ignored.
         if reading.retained and not reading.time and sensor.memory and sensor.memory.reading_m == reading.level_m:
             return
         time_s = reading.time.timestamp() if reading.time else now_s
         if monitor.read(reading.level_m, time_s, now_s, reading.fault):
             self.recorder.level(reading.tank, utc(min(time_s, now_s)), reading.level_m)
 
-    def switches(self, report: Switches, now_s: float) -> None:
+    def switches(self, report: FloatSwitchReading, now_s: float) -> None:
         _require(report.tank, "tank", self._state.sensors)
         monitor, time_s = self._state.monitors[report.tank], self._time_s(report, f"switches of {report.tank}", now_s)
         for switch, is_active in ((monitor.low, report.low), (monitor.high, report.high)):
@@ -47,7 +50,7 @@ class Intake:
             if is_active is not None and not is_replay and report.tank not in self._state.isolated:
                 monitor.has_changed |= switch.report(is_active, time_s)
 
-    def link_state(self, report: LinkState, now_s: float) -> None:
+    def link_state(self, report: LinkReading, now_s: float) -> None:
         _require(report.link, "pump or scheduled valve", self._state.links)
         link = self._state.links[report.link]
         is_known = link.memory.reported_on is not None
@@ -58,7 +61,7 @@ class Intake:
                 return
         if report.retained and not report.time and report.available == link.memory.available:
             report = replace(report, available=None)  # a replay does not make it any fresher
-        if rating := self._state.layout.ratings.get(report.link):
+        if rating := self._state.influence.ratings.get(report.link):
             for quantity, field in (("flow", "flow_lps"), ("power", "power_kw")):
                 if (value := getattr(report, field)) is None:
                     continue
@@ -72,7 +75,7 @@ class Intake:
         if report.flow_lps is not None and report.link in self._state.site.pumps and not link.memory.flow_faulty:
             self.recorder.pump_flow(report.link, utc(time_s), report.flow_lps)
 
-    def metered_flow(self, reading: MeteredFlow, now_s: float) -> None:
+    def metered_flow(self, reading: FlowReading, now_s: float) -> None:
         _require(reading.meter, "flow meter", self._state.site.flow_meters)
         if not abs(reading.flow_lps) < _LARGEST_LPS:
             raise InputError(f"Flow meter {reading.meter} read {reading.flow_lps:g} L/s. Send a finite flow.")
@@ -88,10 +91,12 @@ class Intake:
         if reading.meter not in self.metered or not time_s < self.metered[reading.meter][0] <= now_s:
             self.metered[reading.meter] = time_s, reading.flow_lps
 
-    def _time_s(self, reading: LinkState | MeteredFlow | Switches, what: str, now_s: float) -> float:
+    def _time_s(self, reading: LinkReading | FlowReading | FloatSwitchReading, what: str, now_s: float) -> float:
         time_s = reading.time.timestamp() if reading.time else now_s
-        if time_s > now_s + self._state.pace.slack_s:
-            raise InputError(f"The {what} is timed {spoken(time_s - now_s)} ahead of this machine. Check both clocks.")
+        if time_s > now_s + self._state.time_scale.slack_s:
+            raise InputError(
+                f"The {what} is timed {format_duration(time_s - now_s)} ahead of this machine. Check both clocks."
+            )
         return max(min(time_s, now_s), 0)
 
     def record_settings(self, now_s: float) -> None:

@@ -1,4 +1,4 @@
-"""All that the core can be told. Times are aware; levels are metres above the floor, and flows litres a second."""
+"""The controller's inputs. Times are timezone-aware, levels are metres above the floor, and flows are L/s."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,16 +9,16 @@ from controller.site.settings.root import Mode
 
 
 @dataclass(frozen=True)
-class Level:
+class LevelReading:
     tank: str
-    level_m: float  # as it came: the core judges whether to believe it
+    level_m: float  # as received: the controller validates it
     time: datetime | None = None  # of measurement; None for just now
     retained: bool = False  # the broker kept it, so without a time its age is unknown
     fault: str | None = None  # why the signal's decoder found it invalid
 
 
 @dataclass(frozen=True)
-class Switches:
+class FloatSwitchReading:
     """A tank's float switches, which are independent of its transmitter. What is None keeps its last value."""
 
     tank: str
@@ -29,7 +29,7 @@ class Switches:
 
 
 @dataclass(frozen=True)
-class LinkState:
+class LinkReading:
     """A pump's or a scheduled valve's report. What is None keeps its last value."""
 
     link: str
@@ -43,7 +43,7 @@ class LinkState:
 
 
 @dataclass(frozen=True)
-class MeteredFlow:
+class FlowReading:
     meter: str
     flow_lps: float
     time: datetime | None = None
@@ -58,7 +58,7 @@ class DemandForecast:
 
 
 @dataclass(frozen=True)
-class Prices:
+class MarketPrices:
     start: datetime
     step_s: int
     per_kwh: tuple[float | None, ...]  # None for an interval that is not published
@@ -66,7 +66,7 @@ class Prices:
 
 @dataclass(frozen=True)
 class CycleDue:
-    """The timer's call for a new plan."""
+    """The timer's request for a new plan."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ class PlanFailed:
 
 
 @dataclass(frozen=True)
-class Trouble:
-    """A fault that only the shell can see. It stands until it is told again with no message."""
+class ServiceFault:
+    """A fault that only the service can detect. It is active until it is sent again with no message."""
 
     kind: Literal["storage", "broker", "site_file", "bad_message"]
     message: str | None
@@ -111,7 +111,7 @@ class ModeOrder:
 
 @dataclass(frozen=True)
 class TankOrder:
-    """Takes a tank out of service, returns it, or vouches for its level reading."""
+    """An order that takes a tank out of service, returns it, or accepts its level reading as correct."""
 
     id: str
     tank: str
@@ -127,7 +127,7 @@ class TankOrder:
 
 @dataclass(frozen=True)
 class WithdrawOrder:
-    """Discards what has come from outside: the demand forecasts, the prices, or the billing peak."""
+    """An order that discards an external input: the demand forecasts, the prices, or the billing peak."""
 
     id: str
     input: Literal["forecast", "prices", "peak"]

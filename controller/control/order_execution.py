@@ -1,19 +1,21 @@
-"""Carries out an order, and words its answer."""
+"""Carries out an operator's order, and writes its acknowledgement."""
 
 from datetime import datetime
 
 from controller.control import override_preview
+from controller.control.external_forecasts import ExternalForecasts
 from controller.control.inputs import ModeOrder, Order, OverrideOrder, TankOrder, WithdrawOrder
-from controller.control.measurements.external_forecasts import Feeds
-from controller.control.measurements.totalizers import Ledger
 from controller.control.orders import RefusalError
-from controller.control.state import State
+from controller.control.state import SiteState
+from controller.control.totalizers import Totalizers
 from controller.site.outages import outage_warning
 from controller.site.settings.types import suggestion
 
 
-def obey(order: Order, state: State, feeds: Feeds, ledger: Ledger, now: datetime) -> str:
-    """Raises `RefusalError`, and changes nothing, for an order that cannot be carried out."""
+def execute_order(
+    order: Order, state: SiteState, forecasts_and_prices: ExternalForecasts, totalizers: Totalizers, now: datetime
+) -> str:
+    """Carries out the order and returns the answer. Raises `RefusalError`, and changes nothing, if it cannot."""
     match order:
         case ModeOrder():
             unfed = sorted(state.fed_directly) * (order.mode != "auto")
@@ -24,39 +26,45 @@ def obey(order: Order, state: State, feeds: Feeds, ledger: Ledger, now: datetime
         case TankOrder():
             return _tank_order(order, state, now)
         case WithdrawOrder(input="peak"):
-            return _withdraw_peak(order, ledger, now)
+            return _withdraw_peak(order, totalizers, now)
         case WithdrawOrder():
-            return _withdraw_series(order, feeds)
+            return _withdraw_series(order, forecasts_and_prices)
 
 
-def _override(order: OverrideOrder, state: State, now: datetime) -> str:
-    book = state.orders
-    book.check_link(order.link)
+def _override(order: OverrideOrder, state: SiteState, now: datetime) -> str:
+    registry = state.orders
+    registry.check_link(order.link)
     if order.action == "release":
-        return book.release(order, now)
-    override = book.override_for(order, now)
-    return book.place(override, override_preview.warning(state, override, book.with_override(override, now), now), now)
+        return registry.release(order, now)
+    override = registry.override_for(order, now)
+    return registry.place(
+        override, override_preview.warning(state, override, registry.with_override(override, now), now), now
+    )
 
 
-def _tank_order(order: TankOrder, state: State, now: datetime) -> str:
-    book = state.orders
-    book.check_tank(order.tank)
+def _tank_order(order: TankOrder, state: SiteState, now: datetime) -> str:
+    registry = state.orders
+    registry.check_tank(order.tank)
     if order.action == "release":
-        return book.return_to_service(order, now)
+        return registry.return_to_service(order, now)
     if order.action == "accept":
         return _accept_reading(order.tank, state, now.timestamp())
-    new = book.isolate(order, now)
-    together = [old for old in book.outages(now) if old.start < new.until and new.start < old.until]
-    words = [f"Accepted: {book.describe(new)}. Pumphouse moves no valve for it; its level is ignored for that time."]
-    words += [f"Also for some of that time: {book.credited(old)}." for old in together if old is not new]
-    if book.memory.mode != "auto":
-        words.append(f"The mode is {book.memory.mode}, so no command is sent until it is auto.")
-    if warning := outage_warning(state.site, state.layout, order.tank, {each.tank for each in together}):
+    new = registry.isolate(order, now)
+    together = [old for old in registry.outages(now) if old.start < new.until and new.start < old.until]
+    words = [
+        f"Accepted: {registry.describe(new)}. Pumphouse moves no valve for it; its level is ignored for that time."
+    ]
+    words += [
+        f"Also for some of that time: {registry.describe_with_operator(old)}." for old in together if old is not new
+    ]
+    if registry.memory.mode != "auto":
+        words.append(f"The mode is {registry.memory.mode}, so no command is sent until it is auto.")
+    if warning := outage_warning(state.site, state.influence, order.tank, {each.tank for each in together}):
         words.append(f"Warning: {warning}.")
     return " ".join(words)
 
 
-def _accept_reading(tank: str, state: State, now_s: float) -> str:
+def _accept_reading(tank: str, state: SiteState, now_s: float) -> str:
     sensor = state.sensors[tank]
     if tank in state.isolated:
         raise RefusalError(f"Tank {tank} is out of service, so its level is not used. Release it first.")
@@ -67,33 +75,35 @@ def _accept_reading(tank: str, state: State, now_s: float) -> str:
     return f"{reading} is accepted as right." if state.monitors[tank].accept(now_s) else f"{reading} was not in doubt."
 
 
-def _withdraw_peak(order: WithdrawOrder, ledger: Ledger, now: datetime) -> str:
-    peaks_kw = ledger.peak_kw(now.timestamp())
+def _withdraw_peak(order: WithdrawOrder, totalizers: Totalizers, now: datetime) -> str:
+    peaks_kw = totalizers.peak_kw(now.timestamp())
     if order.target and order.target not in peaks_kw:
         raise RefusalError(f"There is no power meter '{order.target[:80]}'. {suggestion(order.target, peaks_kw)}")
     meters = [order.target] if order.target else list(peaks_kw)
     for meter in meters:
-        ledger.withdraw_peak(meter, now.timestamp())
+        totalizers.withdraw_peak(meter, now.timestamp())
     peaks = ", ".join(f"{peaks_kw[meter]:.1f} kW on meter {meter}" for meter in meters)
     return f"Withdrawn: this billing period's peak of {peaks}. It is measured again from now."
 
 
-def _withdraw_series(order: WithdrawOrder, feeds: Feeds) -> str:
-    cleared = " The alarm for the refusal is cleared." * (order.input in feeds.refused)
-    return _withdrawn(order, feeds) + cleared
+def _withdraw_series(order: WithdrawOrder, forecasts_and_prices: ExternalForecasts) -> str:
+    cleared = " The alarm for the refusal is cleared." * (order.input in forecasts_and_prices.refused)
+    return _withdrawn(order, forecasts_and_prices) + cleared
 
 
-def _withdrawn(order: WithdrawOrder, feeds: Feeds) -> str:
+def _withdrawn(order: WithdrawOrder, forecasts_and_prices: ExternalForecasts) -> str:
     if order.input == "prices":
         if order.target:
             raise RefusalError("Prices are withdrawn all together. Leave `target` out.")
-        had_prices = bool(feeds.prices)
-        feeds.withdraw_prices()
+        had_prices = bool(forecasts_and_prices.prices)
+        forecasts_and_prices.withdraw_prices()
         return "Withdrawn: all prices from the broker." if had_prices else "No prices from the broker were in use."
-    if order.target and order.target not in feeds.forecasts:
-        raise RefusalError(f"No forecast names '{order.target[:80]}'. {suggestion(order.target, feeds.forecasts)}")
-    names = [order.target] if order.target else list(feeds.forecasts)
-    feeds.withdraw_forecasts(names)
+    if order.target and order.target not in forecasts_and_prices.forecasts:
+        raise RefusalError(
+            f"No forecast names '{order.target[:80]}'. {suggestion(order.target, forecasts_and_prices.forecasts)}"
+        )
+    names = [order.target] if order.target else list(forecasts_and_prices.forecasts)
+    forecasts_and_prices.withdraw_forecasts(names)
     if not names:
         return "No demand forecast from the broker was in use."
     return f"Withdrawn: the demand forecast for {', '.join(names[:10])}{' and others' * (len(names) > 10)}."

@@ -11,7 +11,8 @@ from controller.control.status import Outage, Override
 from controller.site.model import Site
 from controller.site.settings.root import Mode
 from controller.site.settings.types import suggestion
-from controller.timing import Pace, spoken
+from controller.text import format_duration
+from controller.timing import TimeScale
 
 MOST_OVERRIDES = 200
 MOST_IDS = 1000
@@ -25,18 +26,18 @@ _MODE_EFFECTS = {
 }
 
 
-# How a core comes to command: by itself, on a database that other daemons share, or from one that it stood by for.
+# How a controller starts: as the only one, on a database shared with other daemons, or as a standby that takes over.
 Start = Literal["alone", "shared", "takeover"]
 
 
 class RefusalError(Exception):
-    """Says why an order changes nothing."""
+    """An order was refused. The message says why."""
 
 
 @dataclass
 class OrderMemory:
     mode: Mode
-    file_mode: Mode  # what the site file said when `mode` was last settled
+    file_mode: Mode  # what the site file said when `mode` was last set
     overrides: list[Override] = field(default_factory=list)  # of two that hold at once, the later wins
     seen: dict[str, tuple[str, str]] = field(default_factory=dict)  # by id: the order's fingerprint, and the answer
     outages: list[Outage] = field(default_factory=list)
@@ -44,20 +45,22 @@ class OrderMemory:
 
 
 def _fingerprint(order: Order) -> str:
-    gist: tuple[object, ...]
+    content: tuple[object, ...]
     times = (order.start, order.until) if isinstance(order, OverrideOrder | TankOrder) else ()
     if isinstance(order, OverrideOrder):
-        gist = order.link, order.action, order.speed, order.target
+        content = order.link, order.action, order.speed, order.target
     elif isinstance(order, TankOrder):
-        gist = order.tank, order.action, order.target
+        content = order.tank, order.action, order.target
     else:
-        gist = (order.mode,) if isinstance(order, ModeOrder) else (order.input, order.target)
-    return hashlib.sha256(ascii((gist, [time and time.timestamp() for time in times])).encode()).hexdigest()[:16]
+        content = (order.mode,) if isinstance(order, ModeOrder) else (order.input, order.target)
+    return hashlib.sha256(ascii((content, [time and time.timestamp() for time in times])).encode()).hexdigest()[:16]
 
 
-class OrderBook:
-    def __init__(self, site: Site, pace: Pace, memory: OrderMemory | None, start: Start = "alone") -> None:
-        self._site, self._pace = site, pace
+class OrderRegistry:
+    """The mode, overrides and tank outages that are active or booked, and the rules for new orders."""
+
+    def __init__(self, site: Site, time_scale: TimeScale, memory: OrderMemory | None, start: Start = "alone") -> None:
+        self._site, self._time_scale = site, time_scale
         file_mode = site.settings.control.mode
         self.memory = memory = memory or OrderMemory(file_mode, file_mode, file_modified_s=site.modified_s)
         self.ignored_auto = False  # the site file says auto, and that was not taken as an order
@@ -89,8 +92,8 @@ class OrderBook:
         seen = self.memory.seen
         seen[order.id] = _fingerprint(order), message
         if len(seen) > MOST_IDS:
-            standing = {each.id for each in self.memory.overrides} | {each.id for each in self.memory.outages}
-            del seen[next(old for old in seen if old not in standing)]
+            active = {each.id for each in self.memory.overrides} | {each.id for each in self.memory.outages}
+            del seen[next(old for old in seen if old not in active)]
         return Ack(order.id, True, message)
 
     def check_delivery(self, order: Order, now: datetime) -> None:
@@ -99,8 +102,10 @@ class OrderBook:
         if not order.id:
             raise RefusalError("An order needs an id.")
         age_s = (now - order.time).total_seconds() if order.time else 0
-        if age_s > self._pace.seconds(_OLDEST_ORDER, 30):
-            raise RefusalError(f"This order has expired: it was sent {spoken(age_s)} ago. Send it again if it stands.")
+        if age_s > self._time_scale.seconds(_OLDEST_ORDER, 30):
+            raise RefusalError(
+                f"This order has expired: it was sent {format_duration(age_s)} ago. Send it again if needed."
+            )
 
     def set_mode(self, order: ModeOrder) -> str:
         self.memory.mode = order.mode
@@ -123,10 +128,14 @@ class OrderBook:
         if not order.target and (current := self.in_force(now).get(order.link)):
             ended = [current]
         self.memory.overrides = [override for override in self.memory.overrides if override not in ended]
-        words = [f"Released: {self.credited(each)}." for each in ended] or [f"{order.link} had no override."]
-        return " ".join(words + [f"Still standing: {self.credited(other)}." for other in own if other not in ended])
+        words = [f"Released: {self.describe_with_operator(each)}." for each in ended] or [
+            f"{order.link} had no override."
+        ]
+        return " ".join(
+            words + [f"Still active: {self.describe_with_operator(other)}." for other in own if other not in ended]
+        )
 
-    def _span(self, order: OverrideOrder | TankOrder, standing: int, now: datetime) -> tuple[datetime, datetime]:
+    def _span(self, order: OverrideOrder | TankOrder, active: int, now: datetime) -> tuple[datetime, datetime]:
         site = self._site
         if any(time and abs(time - now) > FURTHEST for time in (order.start, order.until)):
             raise RefusalError(f"Give times within {FURTHEST.days} days of now, which is {site.local_text(now)}.")
@@ -136,8 +145,8 @@ class OrderBook:
             raise RefusalError(f"This order has expired: it ended at {site.local_text(until)}. Give a later `until`.")
         if until <= start:
             raise RefusalError("This order ends before it begins. Give an `until` later than its `from`.")
-        if standing >= MOST_OVERRIDES:
-            raise RefusalError(f"{MOST_OVERRIDES} such orders already stand. Release some.")
+        if active >= MOST_OVERRIDES:
+            raise RefusalError(f"{MOST_OVERRIDES} such orders are already active or booked. Release some.")
         return start, until
 
     def override_for(self, order: OverrideOrder, now: datetime) -> Override:
@@ -152,9 +161,10 @@ class OrderBook:
         return Override(order.id, order.link, setting, start, until, order.operator, order.reason, booked=start > now)
 
     def with_override(self, new: Override, now: datetime) -> list[Override]:
-        """An order for now replaces its operator's last such order, unless it would cut short an order to stop.
+        """The overrides once `new` is added.
 
-        Any other gives way only while the two overlap. Operators may share a name, as they share a login.
+        An order for now replaces its operator's last such order, unless that would shorten an order to stop. Any other
+        order gives way only while the two overlap. Operators may share a name, as they may share a login.
         """
 
         def is_replaced(old: Override) -> bool:
@@ -172,9 +182,9 @@ class OrderBook:
         words = [f"Accepted: {self.describe(new)}."]
         for old in others:
             if old not in self.memory.overrides:
-                words.append(f"It replaces: {self.credited(old)}.")
+                words.append(f"It replaces: {self.describe_with_operator(old)}.")
             elif old.start < new.until and new.start < old.until:
-                words.append(f"It overlaps with: {self.credited(old)}. {self._overlap(old, new)}")
+                words.append(f"It overlaps with: {self.describe_with_operator(old)}. {self._overlap(old, new)}")
         if self.memory.mode != "auto":
             words.append(f"The mode is {self.memory.mode}, so no command is sent until it is auto.")
         return " ".join([*words, f"Warning: {warning}."] if warning else words)
@@ -217,11 +227,15 @@ class OrderBook:
         # The estimator still has to know when one was in force.
         past = [replace(outage, until=now, booked=True) for outage in ended if outage.holds(now)]
         self.memory.outages = [*past, *(outage for outage in self.memory.outages if outage not in ended)]
-        words = [f"Released: {self.credited(each)}." for each in ended] or [f"Tank {order.tank} had no outage."]
-        return " ".join(words + [f"Still standing: {self.credited(other)}." for other in own if other not in ended])
+        words = [f"Released: {self.describe_with_operator(each)}." for each in ended] or [
+            f"Tank {order.tank} had no outage."
+        ]
+        return " ".join(
+            words + [f"Still active: {self.describe_with_operator(other)}." for other in own if other not in ended]
+        )
 
-    def credited(self, order: Override | Outage) -> str:
-        """Its description, and whose it is."""
+    def describe_with_operator(self, order: Override | Outage) -> str:
+        """The order's description, with its id, operator and reason."""
         who = f" by {order.operator}" if order.operator else ""
         return f"{self.describe(order)} (order {order.id}{who}{': ' * bool(order.reason)}{order.reason})"
 

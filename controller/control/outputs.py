@@ -1,4 +1,4 @@
-"""All that the core answers."""
+"""The controller's outputs."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -22,11 +22,13 @@ class Command:
     time: datetime
     valid_until: datetime
     reason: str
-    changed: bool  # False for a mere renewal
+    changed: bool  # False for a renewal
 
 
 @dataclass(frozen=True)
 class Ack:
+    """The answer to an order."""
+
     id: str
     accepted: bool
     message: str
@@ -35,6 +37,8 @@ class Ack:
 
 @dataclass(frozen=True)
 class Alarm:
+    """An alarm that is active, or has just cleared."""
+
     key: str  # the kind, then a dot and the asset's id if there is one
     kind: str
     asset: str | None
@@ -50,9 +54,23 @@ class Alarm:
 
 
 @dataclass(frozen=True)
-class Tick:
+class StepResult:
+    """The result of one step of the fast loop."""
+
     commands: tuple[Command, ...]
     alarms: tuple[Alarm, ...]  # those just raised or cleared
-    replan: str | None  # why a plan is wanted; said until `Core.plan_request` is called, and never during a solve
-    save: bool  # `Core.unsaved` has something worth storing
+    replan: (
+        str | None
+    )  # why a plan is wanted; repeated until `Controller.plan_request` is called, and never during a solve
+    save: bool  # `Controller.unsaved` has something worth storing
     next_at: datetime  # of the next planned switch or staggered start, or at the latest of the next renewal
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    """The setting that a link should have, and the source and reason of that decision."""
+
+    setting: float  # 0 is off, 1 on, and a fraction a speed
+    source: Source
+    reason: str
+    is_waiting: bool = False  # its source wants a switch that has to wait

@@ -1,11 +1,11 @@
-"""The network's hydraulics at this instant, which take microseconds to milliseconds."""
+"""The fast loop's steady-state model of the network. A solve takes microseconds to milliseconds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from controller.network.conditions import DAY_S, Conditions, PatternClock
 from controller.network.toolkit.session import FULLY_OPEN
-from controller.network.toolkit.steady_state import SteadyStateSolver
+from controller.network.toolkit.steady_state import Snapshot, SteadyStateSolver
 from controller.site.model import Site
 from controller.timing import utc, whole_minute_s
 
@@ -13,22 +13,25 @@ _FOR_EVER_S = 100 * DAY_S
 
 
 @dataclass(frozen=True)
-class Flows:
+class SiteFlows:
+    """The modelled flows and powers at one moment."""
+
     inflow_lps: Mapping[str, float]  # by tank
     pump_lps: Mapping[str, float]
     power_kw: Mapping[str, float]
     source_lps: Mapping[str, float]
+    snapshot: Snapshot
 
 
-class Twin:
-    """Carries levels between readings, and tells the guard what a switch would do."""
+class SnapshotModel:
+    """The model that propagates levels between readings, and predicts the effect of a switch for the guard."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
         network = site.network
         self._triggers = [control for control in network.controls if control.node in network.tanks]
         self._conditions: Conditions | None = None
-        self._probe: SteadyStateSolver | None = None
+        self._solver: SteadyStateSolver | None = None
         self._start_s = 0.0
         self._first_controlled: list[float] = []
         self.isolated: frozenset[str] = frozenset()
@@ -36,16 +39,16 @@ class Twin:
     def isolate(self, tanks: frozenset[str]) -> None:
         """Takes these tanks out of service, and puts all others in."""
         if tanks != self.isolated:
-            self.isolated, self._probe = tanks, None
+            self.isolated, self._solver = tanks, None
 
     def learn(self, conditions: Conditions) -> None:
-        """Takes up a plan's demands and pump wear."""
+        """Takes a plan's demands and pump flow factors."""
         learnt = conditions if conditions.demands or conditions.flow_factors else None
         if learnt or self._conditions:
-            self._conditions, self._probe = learnt, None
+            self._conditions, self._solver = learnt, None
 
     def own_settings(self, levels_m: Mapping[str, float], before: Mapping[str, float]) -> dict[str, float]:
-        """What the file's level controls make of the links that they move."""
+        """The settings after the file's level controls have acted at these levels."""
         settings = dict(before)
         for control in self._triggers:
             above = levels_m[control.node or ""] - control.value
@@ -55,26 +58,27 @@ class Twin:
                 settings[control.link] = opened if control.opens else 0.0
         return settings
 
-    def flows(self, time_s: float, levels_m: Mapping[str, float], settings: Mapping[str, float]) -> Flows:
+    def flows(self, time_s: float, levels_m: Mapping[str, float], settings: Mapping[str, float]) -> SiteFlows:
         """`settings` has every link of the site, and any others that `own_settings` has moved."""
-        network, probe = self._site.network, self._ready(time_s)
+        network, solver = self._site.network, self._ready(time_s)
         # Past the end of its conditions, the model repeats their last days.
-        span_s = max(probe.conditions.horizon_s // DAY_S, 1) * DAY_S
-        snapshot = probe.snapshot(
+        span_s = max(solver.conditions.horizon_s // DAY_S, 1) * DAY_S
+        snapshot = solver.snapshot(
             (time_s - self._start_s) % span_s,
             [levels_m[tank] for tank in network.tanks],
-            [settings[link] for link in probe.scheduled],
-            [settings.get(link, first) for link, first in zip(probe.controlled, self._first_controlled, strict=True)],
+            [settings[link] for link in solver.scheduled],
+            [settings.get(link, first) for link, first in zip(solver.controlled, self._first_controlled, strict=True)],
         )
-        return Flows(
+        return SiteFlows(
             dict(zip(network.tanks, snapshot.inflow_lps.tolist(), strict=True)),
             dict(zip(network.pumps, snapshot.flow_lps.tolist(), strict=True)),
             dict(zip(network.pumps, snapshot.power_kw.tolist(), strict=True)),
             dict(zip(network.reservoirs, snapshot.source_lps.tolist(), strict=True)),
+            snapshot,
         )
 
     def _ready(self, time_s: float) -> SteadyStateSolver:
-        if self._probe is None or not -DAY_S < time_s - self._start_s < 3 * DAY_S:
+        if self._solver is None or not -DAY_S < time_s - self._start_s < 3 * DAY_S:
             clock = PatternClock(utc(whole_minute_s(time_s)), self._site.settings.timezone)
             conditions = Conditions(3 * DAY_S, clock, isolated=dict.fromkeys(self.isolated, ((0, _FOR_EVER_S),)))
             if (learnt := self._conditions) and learnt.clock:
@@ -84,6 +88,6 @@ class Twin:
                 if is_recent:
                     horizon_s = max(learnt.horizon_s, DAY_S)
                     conditions = replace(conditions, horizon_s=horizon_s, clock=clock, demands=learnt.demands)
-            self._probe = SteadyStateSolver(self._site.network, conditions, self._site.links)
-            self._start_s, self._first_controlled = clock.start.timestamp(), self._probe.controlled_states()
-        return self._probe
+            self._solver = SteadyStateSolver(self._site.network, conditions, self._site.links)
+            self._start_s, self._first_controlled = clock.start.timestamp(), self._solver.controlled_states()
+        return self._solver

@@ -1,21 +1,21 @@
-"""What the core knows of the site at this moment, which each of its parts reads."""
+"""The controller's knowledge of the site at this moment, shared by its parts."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from controller.control.measurements.level_filter import LevelSensor, SensorMemory
-from controller.control.measurements.link_tracking import LinkMemory, LinkTracker
-from controller.control.orders import OrderBook, OrderMemory, Start
-from controller.control.snapshot_model import Flows, Twin
+from controller.control.orders import OrderMemory, OrderRegistry, Start
+from controller.control.snapshot_model import SiteFlows, SnapshotModel
 from controller.control.status import Quality
+from controller.control.validation.level_filter import LevelValidator, SensorMemory
+from controller.control.validation.link_tracking import LinkMemory, LinkTracker
 from controller.control.validation.tank_monitor import TankMemory, TankMonitor
 from controller.control.validation.water_balance import WaterBalance
-from controller.mpc.request import PlanInForce
-from controller.site.influence import Layout, lowest_m, survey
+from controller.mpc.request import ActivePlan
+from controller.site.influence import PumpTankInfluence, compute_influence, lowest_m
 from controller.site.model import Site
 from controller.site.outages import customers_without_storage
-from controller.timing import Pace, utc
+from controller.timing import TimeScale, utc
 
 _MODEL_STEP_S = 30
 _CLEARANCE = 0.1  # of the range of a tank whose level is lost
@@ -23,18 +23,20 @@ _SUCTION_RESET = 0.05  # of the tank's range: how far above its suction limit a 
 
 
 @dataclass
-class State:
+class SiteState:
+    """The validated levels, link states, orders and active plan of a site."""
+
     site: Site
-    layout: Layout
-    pace: Pace
-    sensors: Mapping[str, LevelSensor]
+    influence: PumpTankInfluence
+    time_scale: TimeScale
+    sensors: Mapping[str, LevelValidator]
     links: Mapping[str, LinkTracker]
-    orders: OrderBook
-    twin: Twin
+    orders: OrderRegistry
+    model: SnapshotModel
     balance: WaterBalance
     monitors: Mapping[str, TankMonitor]
-    plan: PlanInForce | None = None
-    quality: dict[str, Quality] = field(default_factory=dict)  # by tank, at the last tick
+    plan: ActivePlan | None = None
+    quality: dict[str, Quality] = field(default_factory=dict)  # by tank, at the last step
     settings: dict[str, float] = field(default_factory=dict)  # of every link that moves: known, or else guessed
     isolated: frozenset[str] = frozenset()  # the tanks that are out of service
     fed_directly: frozenset[str] = frozenset()  # those of them whose customers have no other storage
@@ -42,9 +44,9 @@ class State:
     low_suction: set[str] = field(default_factory=set)  # the pumps whose suction tank is too low
     _modelled_s: float = 0.0
     _levels_m: dict[str, float] = field(default_factory=dict)
-    _flows: dict[tuple[float, ...], Flows] = field(default_factory=dict)
+    _flows: dict[tuple[float, ...], SiteFlows] = field(default_factory=dict)
 
-    def current_plan(self, now_s: float) -> PlanInForce | None:
+    def current_plan(self, now_s: float) -> ActivePlan | None:
         plan = self.plan
         return plan if plan and 0 <= plan.elapsed_s(now_s) < plan.conditions.horizon_s else None
 
@@ -59,18 +61,18 @@ class State:
     def missing_tank(self, link: str) -> str | None:
         """A lost tank that the link cannot be run without."""
         lost = [tank for tank, quality in self.quality.items() if quality == "lost" and tank not in self.isolated]
-        own = [tank for tank in self.layout.fills[link] if tank in lost]
+        own = [tank for tank in self.influence.fills[link] if tank in lost]
         if lost and len(lost) + len(self.isolated) == len(self.quality):
-            return (own or lost)[0] if self.fed_directly.isdisjoint(self.layout.fills[link]) else None
+            return (own or lost)[0] if self.fed_directly.isdisjoint(self.influence.fills[link]) else None
         return own[0] if own else None
 
     def unfed_tanks(self) -> list[str]:
         """The isolated tanks whose customers depend on a pump, where none is known to run."""
-        fillers = {tank: self.layout.fillers(tank) for tank in sorted(self.fed_directly)}
+        fillers = {tank: self.influence.fillers(tank) for tank in sorted(self.fed_directly)}
         return [tank for tank, links in fillers.items() if not any(self.links[link].setting for link in links)]
 
-    def look(self, now_s: float) -> None:
-        """Brings the levels up to this moment."""
+    def update_levels(self, now_s: float) -> None:
+        """Propagates the levels to this moment, and updates their quality."""
         outages = self.orders.memory.outages
         isolated = frozenset(outage.tank for outage in outages if outage.holds(utc(now_s)))
         is_new = isolated != self.isolated
@@ -79,7 +81,7 @@ class State:
             self.monitors[name].reset()
         if is_new:
             self.isolated, self.fed_directly = isolated, frozenset(customers_without_storage(self.site, isolated))
-            self.twin.isolate(isolated)
+            self.model.isolate(isolated)
             self.balance.model.isolate(isolated)
         for name, monitor in self.monitors.items():
             monitor.update(self.lowest_m(name, now_s), now_s)
@@ -90,10 +92,10 @@ class State:
             self._levels_m = {name: self.level_for_model_m(name) for name in self.sensors}
             self.balance.set_levels(now_s, self._levels_m)
             known = {name: link.setting for name, link in self.links.items() if link.setting is not None}
-            self.settings = self.twin.own_settings(self._levels_m, self.settings) | known
+            self.settings = self.model.own_settings(self._levels_m, self.settings) | known
 
     def level_for_model_m(self, name: str) -> float:
-        """A wrong level at a tank's top or bottom would shut off flows that are really there."""
+        """The level to solve the model at. A doubtful one is kept off the limits, where flows would stop."""
         sensor, tank = self.sensors[name], self.sensors[name].tank
         if name in self.isolated:
             return min(max(self.isolated_m[name], tank.min_m), tank.max_m)
@@ -105,7 +107,7 @@ class State:
         return min(max(sensor.level_m, tank.min_m + clearance_m), tank.max_m - clearance_m)
 
     def _check_suction(self) -> None:
-        for pump, limit in self.layout.suction.items():
+        for pump, limit in self.influence.suction.items():
             monitor = self.monitors[limit.tank]
             reset_m = _SUCTION_RESET * monitor.sensor.tank.range_m * (pump in self.low_suction)
             if self.quality[limit.tank] == "lost":
@@ -115,7 +117,7 @@ class State:
             (self.low_suction.add if is_low else self.low_suction.discard)(pump)
 
     def observe_links(self, now_s: float) -> bool:
-        """Says whether any has switched."""
+        """Updates each link's state, and returns whether any has switched."""
         switched = False
         for name, link in self.links.items():
             switched |= link.observe(now_s)
@@ -134,50 +136,53 @@ class State:
     def modelled_m(self, tank: str) -> float:
         return self._levels_m[tank]
 
-    def flows(self, changes: Mapping[str, float] | None = None, levels_m: Mapping[str, float] | None = None) -> Flows:
-        """What the model says of this moment, were these links or levels otherwise."""
+    def flows(
+        self, changes: Mapping[str, float] | None = None, levels_m: Mapping[str, float] | None = None
+    ) -> SiteFlows:
+        """The modelled flows now, with these settings or levels in place of the present ones."""
         settings, levels_m = {**self.settings, **(changes or {})}, {**self._levels_m, **(levels_m or {})}
         key = (*settings.values(), *levels_m.values())
         if key not in self._flows:
-            self._flows[key] = self.twin.flows(self._modelled_s, levels_m, settings)
+            self._flows[key] = self.model.flows(self._modelled_s, levels_m, settings)
         return self._flows[key]
 
 
 def restored_state(
     site: Site,
-    pace: Pace,
+    time_scale: TimeScale,
     sensors: Mapping[str, SensorMemory | None],
     links: Mapping[str, LinkMemory],
     orders: OrderMemory | None,
-    plan: PlanInForce | None,
+    plan: ActivePlan | None,
     monitors: Mapping[str, TankMemory],
     start: Start,
-) -> State:
-    """What was saved of assets that the site no longer has is dropped, and so is a plan for another network."""
-    layout, tanks = survey(site), site.network.tanks
-    balance = WaterBalance(site, layout)
+) -> SiteState:
+    """The state from its saved parts. Assets that no longer exist, and a plan for another network, are dropped."""
+    influence, tanks = compute_influence(site), site.network.tanks
+    balance = WaterBalance(site, influence)
     level_sensors = {
-        name: LevelSensor(tanks[name], rules, layout, pace, sensors.get(name)) for name, rules in site.tanks.items()
+        name: LevelValidator(tanks[name], rules, influence, time_scale, sensors.get(name))
+        for name, rules in site.tanks.items()
     }
-    state = State(
+    state = SiteState(
         site=site,
-        layout=layout,
-        pace=pace,
+        influence=influence,
+        time_scale=time_scale,
         sensors=level_sensors,
         links={
-            name: LinkTracker(rules, layout.ratings.get(name), pace, links.get(name))
+            name: LinkTracker(rules, influence.ratings.get(name), time_scale, links.get(name))
             for name, rules in site.links.items()
         },
-        orders=OrderBook(site, pace, orders, start),
-        twin=Twin(site),
+        orders=OrderRegistry(site, time_scale, orders, start),
+        model=SnapshotModel(site),
         balance=balance,
         monitors={
-            name: TankMonitor(site, layout, sensor, balance.has_pattern(name), monitors.get(name))
+            name: TankMonitor(site, influence, sensor, balance.has_pattern(name), monitors.get(name))
             for name, sensor in level_sensors.items()
         },
         settings={name: float(site.network.links[name].initially_open) for name in site.links},
     )
     if plan and plan.fits(site.network):
         state.plan = plan
-        state.twin.learn(plan.own_conditions)
+        state.model.learn(plan.own_conditions)
     return state

@@ -1,4 +1,4 @@
-"""The state of the site at a glance. pydantic's `TypeAdapter` turns all of it into JSON."""
+"""The site's status. The field names are the JSON keys on MQTT and HTTP, so they must not change."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,10 +8,10 @@ from typing import Literal
 from controller.control.outputs import Alarm, Source
 from controller.site.settings.root import Mode
 
-# "estimated": the sensor is stale or faulty, and the model stands in. "lost": for too long, or it was never heard.
+# "estimated": the sensor is stale or faulty, and the model's level is used. "lost": for too long, or never read.
 Quality = Literal["good", "estimated", "lost"]
 # What the pumps follow, best first. On "local" no pump has a lease but by override.
-Rung = Literal["plan", "last_plan", "rules", "local"]
+FallbackLevel = Literal["plan", "last_plan", "rules", "local"]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Outage:
 class TankStatus:
     level_m: float | None  # None when it is lost
     quality: Quality
-    reading_m: float | None  # the last one believed
+    reading_m: float | None  # the last valid one
     age_s: float | None
     max_age_s: float
     planned_m: float | None
@@ -120,7 +120,7 @@ class Status:
     timezone: str
     currency: str
     mode: Mode
-    rung: Rung
+    rung: FallbackLevel
     supply: Literal["safe", "at_risk", "unknown"]
     solving: bool
     plan: PlanStatus | None
@@ -128,6 +128,6 @@ class Status:
     links: Mapping[str, LinkStatus]  # every pump, then the scheduled valves
     flow_meters: Mapping[str, MeterStatus]
     overrides: tuple[Override, ...]  # in force or booked
-    alarms: tuple[Alarm, ...]  # the gravest first
+    alarms: tuple[Alarm, ...]  # the most severe first
     peak_kw: Mapping[str, float]  # so far in the billing period, by power meter
     outages: tuple[Outage, ...] = ()  # in force or booked

@@ -1,12 +1,12 @@
-"""Puts the status together."""
+"""Builds the status from the controller's state."""
 
 from collections.abc import Mapping
 from typing import Literal
 
-from controller.control.measurements.totalizers import Ledger
 from controller.control.outputs import Alarm
-from controller.control.state import State
-from controller.control.status import LinkStatus, MeterStatus, PlanStatus, Rung, TankStatus
+from controller.control.state import SiteState
+from controller.control.status import FallbackLevel, LinkStatus, MeterStatus, PlanStatus, TankStatus
+from controller.control.totalizers import Totalizers
 from controller.timing import utc
 
 _THREATS = (
@@ -20,14 +20,14 @@ _THREATS = (
 )
 
 
-def supply(state: State, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk", "unknown"]:
+def supply(state: SiteState, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk", "unknown"]:
     if any(alarm.kind in (*_THREATS, "predicted_min_pressure") for alarm in alarms):
         return "at_risk"
     is_blind = any(quality == "lost" and name not in state.isolated for name, quality in state.quality.items())
     return "unknown" if is_blind else "safe"
 
 
-def rung(state: State, solve_failed: bool, on_rules: bool, now_s: float) -> Rung:
+def fallback_level(state: SiteState, solve_failed: bool, on_rules: bool, now_s: float) -> FallbackLevel:
     if state.orders.memory.mode != "auto" or all(map(state.missing_tank, state.site.scheduled)):
         return "local"
     if state.current_plan(now_s):
@@ -35,7 +35,7 @@ def rung(state: State, solve_failed: bool, on_rules: bool, now_s: float) -> Rung
     return "rules" if on_rules else "local"
 
 
-def plan_status(state: State, now_s: float) -> PlanStatus | None:
+def plan_status(state: SiteState, now_s: float) -> PlanStatus | None:
     if not (plan := state.current_plan(now_s)):
         return None
     return PlanStatus(
@@ -56,7 +56,7 @@ def plan_status(state: State, now_s: float) -> PlanStatus | None:
     )
 
 
-def tank_status(state: State, name: str, now_s: float) -> TankStatus:
+def tank_status(state: SiteState, name: str, now_s: float) -> TankStatus:
     sensor, tank, plan = state.sensors[name], state.site.network.tanks[name], state.current_plan(now_s)
     monitor = state.monitors[name]
     memory, quality = sensor.memory, monitor.quality(now_s)
@@ -69,7 +69,7 @@ def tank_status(state: State, name: str, now_s: float) -> TankStatus:
         planned_m=round(plan.level_m(name, now_s), 3) if plan else None,
         min_m=tank.min_m,
         reserve_m=state.site.reserve_m(name, utc(now_s)),
-        top_m=state.layout.top_m[name],
+        top_m=state.influence.top_m[name],
         max_m=tank.max_m,
         in_service=name not in state.isolated,
         low_switch=monitor.low.memory.active,
@@ -78,7 +78,9 @@ def tank_status(state: State, name: str, now_s: float) -> TankStatus:
     )
 
 
-def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, str], now_s: float) -> LinkStatus:
+def link_status(
+    state: SiteState, totalizers: Totalizers, name: str, reasons: Mapping[str, str], now_s: float
+) -> LinkStatus:
     link, plan = state.links[name], state.current_plan(now_s)
     memory, planned = link.memory, plan.setting(name, now_s) if plan else None
     switch_s = plan.next_switch_s(name, now_s) if plan else None
@@ -90,12 +92,12 @@ def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, s
         commanded_on=None if link.commanded is None else link.commanded > 0,
         planned_on=None if planned is None else planned > 0,
         speed=link.setting,
-        source=memory.lease.wish.source if memory.lease else None,
+        source=memory.lease.setpoint.source if memory.lease else None,
         reason=reasons.get(name) or _why_uncommanded(state, name),
         available=memory.available,
         obeying=not link.is_stuck,
         flow_lps=link.measured("flow", now_s),
-        power_kw=ledger.power_kw(name, now_s) if name in state.site.pumps else None,
+        power_kw=totalizers.power_kw(name, now_s) if name in state.site.pumps else None,
         age_s=None if memory.reported_on is None else max(now_s - memory.reported_s, 0),
         max_age_s=link.max_age_s,
         starts_24h=len(link.recent_starts_s(now_s)),
@@ -106,7 +108,7 @@ def link_status(state: State, ledger: Ledger, name: str, reasons: Mapping[str, s
     )
 
 
-def _why_uncommanded(state: State, link: str) -> str:
+def _why_uncommanded(state: SiteState, link: str) -> str:
     if link not in state.site.scheduled:
         return "local control, by the site file"
     if (mode := state.orders.memory.mode) != "auto":
@@ -118,6 +120,6 @@ def _why_uncommanded(state: State, link: str) -> str:
     return "local control, until there is a plan"
 
 
-def meter_status(state: State, name: str, last: tuple[float, float] | None, now_s: float) -> MeterStatus:
-    max_age_s = state.pace.seconds(state.site.settings.flow_meter[name].max_age)
+def meter_status(state: SiteState, name: str, last: tuple[float, float] | None, now_s: float) -> MeterStatus:
+    max_age_s = state.time_scale.seconds(state.site.settings.flow_meter[name].max_age)
     return MeterStatus(last[1], max(now_s - last[0], 0), max_age_s) if last else MeterStatus(None, None, max_age_s)

@@ -1,15 +1,15 @@
-"""Finds a lasting rise in a zone's demand that its usual variation does not explain."""
+"""Burst detection: a test for a lasting step in a zone's demand that its usual variation does not explain."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.memory import Loss
-from controller.estimation.zones import swing_lps
+from controller.estimation.memory import DetectedBurst
+from controller.estimation.zones import variation_scale_lps
 from controller.network.series import Floats
 
-HISTORY_HOURS = 14 * 24  # a loss that lasts this long is the zone's new habit
+HISTORY_HOURS = 14 * 24  # a loss that lasts this long becomes the zone's usual demand
 _SEARCH_HOURS = 24
 _LEAST_HOURS = 2
 _LEAST_TRAINING_HOURS = 4
@@ -33,14 +33,14 @@ class Hours:
 
 
 @dataclass(frozen=True)
-class _Habit:
+class _Baseline:
     usual_lps: Floats
     sd_lps: Floats
     mean_lps: float
 
 
-def review(hours: Hours, losses: list[Loss], now_hour: int) -> list[Loss]:
-    """The losses after one more hour. At most one is open, and it is the last."""
+def review(hours: Hours, losses: list[DetectedBurst], now_hour: int) -> list[DetectedBurst]:
+    """The zone's possible bursts after one more hour. At most one is open, and it is the last."""
     losses = [loss for loss in losses if (loss.until_hour or loss.from_hour) > now_hour - HISTORY_HOURS]
     now = now_hour - hours.first
     if not (losses and losses[-1].until_hour is None):
@@ -54,13 +54,13 @@ def review(hours: Hours, losses: list[Loss], now_hour: int) -> list[Loss]:
     return [*past, replace(loss, flow_lps=float(np.median(excess_lps[-_SEARCH_HOURS:])))] if len(excess_lps) else losses
 
 
-def usual_lps(hours: Hours, losses: list[Loss]) -> Floats:
+def usual_lps(hours: Hours, losses: list[DetectedBurst]) -> Floats:
     """What the zone would draw without its open loss."""
-    habit = _habit(_without(hours, losses), losses[-1].from_hour - hours.first)
-    return habit.usual_lps if habit else hours.file_lps
+    baseline = _baseline(_without(hours, losses), losses[-1].from_hour - hours.first)
+    return baseline.usual_lps if baseline else hours.file_lps
 
 
-def _without(hours: Hours, losses: list[Loss]) -> Hours:
+def _without(hours: Hours, losses: list[DetectedBurst]) -> Hours:
     demand_lps = hours.demand_lps.copy()
     for loss in losses:
         if loss.until_hour:
@@ -68,8 +68,8 @@ def _without(hours: Hours, losses: list[Loss]) -> Hours:
     return replace(hours, demand_lps=demand_lps)
 
 
-def _habit(hours: Hours, until: int) -> _Habit | None:
-    """The file's pattern, scaled to the hours before that one and reshaped as the days go by."""
+def _baseline(hours: Hours, until: int) -> _Baseline | None:
+    """The usual demand: the file's pattern, scaled to the hours before `until` and corrected by hour of day."""
     seen = np.flatnonzero(np.isfinite(hours.demand_lps[: max(until, 0)]))
     demand_lps, of_day = hours.demand_lps[seen], hours.of_day
     if len(seen) < _LEAST_TRAINING_HOURS or not demand_lps.any() or not hours.file_lps[seen].any():
@@ -79,42 +79,42 @@ def _habit(hours: Hours, until: int) -> _Habit | None:
     days = np.bincount(of_day[seen], minlength=24)[of_day]
     sums_lps = np.bincount(of_day[seen], offsets_lps, minlength=24)[of_day]
     usual = np.maximum(scaled_lps + sums_lps / (days + 1), 0)
-    # Each hour is judged by a shape that it had no part in.
-    errors = (offsets_lps - (sums_lps[seen] - offsets_lps) / days[seen]) / swing_lps(usual[seen], mean_lps)
+    # Leave-one-out errors.
+    errors = (offsets_lps - (sums_lps[seen] - offsets_lps) / days[seen]) / variation_scale_lps(usual[seen], mean_lps)
     variance = (_ASSUMED_HOURS * _ASSUMED_SD**2 + errors @ errors) / (_ASSUMED_HOURS + len(seen))
     # Where days differ most, as on weekend mornings, that hour's own spread counts.
     by_hour = (np.bincount(of_day[seen], errors**2, minlength=24)[of_day] + 2 * variance) / (days + 2)
     sd = np.sqrt(np.maximum(by_hour, max(variance, _LEAST_SD**2)))
-    return _Habit(usual, sd * swing_lps(usual, mean_lps), mean_lps)
+    return _Baseline(usual, sd * variation_scale_lps(usual, mean_lps), mean_lps)
 
 
-def _search(hours: Hours, now: int) -> Loss | None:
+def _search(hours: Hours, now: int) -> DetectedBurst | None:
     """Tries each recent hour as the start of a steady loss."""
     seen = np.flatnonzero(np.isfinite(hours.demand_lps[:now]))
     recent = seen[len(seen) - min(_SEARCH_HOURS, len(seen) // 2) :]
-    if len(recent) <= _LEAST_HOURS or recent[-1] != now - 1 or not (habit := _habit(hours, recent[0])):
+    if len(recent) <= _LEAST_HOURS or recent[-1] != now - 1 or not (baseline := _baseline(hours, recent[0])):
         return None
     if not _shape_is_known(hours, seen[: -len(recent)]):
         return None
-    excess_lps, sd_lps = (hours.demand_lps - habit.usual_lps)[recent], habit.sd_lps[recent]
+    excess_lps, sd_lps = (hours.demand_lps - baseline.usual_lps)[recent], baseline.sd_lps[recent]
     scores = np.min([_step_scores(recent, excess_lps, sd_lps, each) for each in _CORRELATIONS], axis=0)
     onset = int(scores.argmax())
     flow_lps = float(np.median(excess_lps[onset:]))
     lasts = (excess_lps[-_LEAST_HOURS:] > np.maximum(flow_lps / 2, sd_lps[-_LEAST_HOURS:])).all()
-    if scores[onset] < _THRESHOLD_SDS or not lasts or flow_lps < max(_LEAST_SHARE * habit.mean_lps, _LEAST_LPS):
+    if scores[onset] < _THRESHOLD_SDS or not lasts or flow_lps < max(_LEAST_SHARE * baseline.mean_lps, _LEAST_LPS):
         return None
-    return Loss(hours.first + int(recent[onset]), flow_lps, found_hour=hours.first + now)
+    return DetectedBurst(hours.first + int(recent[onset]), flow_lps, found_hour=hours.first + now)
 
 
 def _step_scores(hours: NDArray[np.int64], excess_lps: Floats, sd_lps: Floats, correlation: float) -> Floats:
-    """For a step at each hour, its generalised least-squares size in standard deviations."""
+    """For a step at each hour, its generalised least-squares size in standard deviations, with AR(1) noise."""
     whiten = np.linalg.inv(np.linalg.cholesky(correlation ** np.abs(hours[:, None] - hours))) / sd_lps
     steps = whiten @ np.tri(len(hours))[:, : 1 - _LEAST_HOURS]
     return np.asarray((whiten @ excess_lps) @ steps / np.linalg.norm(steps, axis=0))
 
 
 def _shape_is_known(hours: Hours, seen: NDArray[np.int64]) -> bool:
-    """Until a whole day has been seen, a morning peak looks like a burst unless the file's pattern has proved true."""
+    """Whether the daily pattern is known well enough that a morning peak will not look like a burst."""
     demand_lps, file_lps = hours.demand_lps[seen], hours.file_lps[seen]
     fits = np.abs(demand_lps - file_lps).sum() < _PATTERN_FIT * file_lps.sum()
     return len(seen) >= 24 or bool(fits and np.ptp(hours.file_lps) > 0)

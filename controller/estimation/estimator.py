@@ -1,19 +1,19 @@
-"""Turns the log and what has been learnt into the planner's start state, demands and reserve."""
+"""The estimator's entry point: from the measurement log to the planner's initial state, demands and margins."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
 import numpy as np
 
-from controller.estimation.demand.forecast import ZoneOutlook, foresee, sources, summary
+from controller.estimation.demand.forecast import ZoneForecast, forecast_zones, sources, summary
 from controller.estimation.demand.scoring import REACH_HOURS
 from controller.estimation.demand.zone_forecast import Grid
 from controller.estimation.evidence import admit
-from controller.estimation.interface import Burst, Estimate, Request
-from controller.estimation.memory import Memory, recall, store
-from controller.estimation.mhe.moving_horizon import State, estimate_state
+from controller.estimation.interface import Burst, Estimate, EstimationInput
+from controller.estimation.memory import EstimatorMemory, restore, store
+from controller.estimation.mhe.moving_horizon import StateEstimate, estimate_state
 from controller.estimation.retraction import retract
-from controller.estimation.zones import HOUR_S, Layout, lay_out
+from controller.estimation.zones import HOUR_S, ZoneMap, map_zones
 
 _FACTOR_DEAD_BAND = 0.01
 _ONE_SIDED_SDS = 1.645  # 95%, as the top of the demand's band is
@@ -21,40 +21,42 @@ _LARGEST_RESERVE = 0.15  # of a tank's range
 _RESERVE_STEP_M = 0.005
 
 
-def estimate(request: Request) -> Estimate:
+def estimate(request: EstimationInput) -> Estimate:
     now, horizon_s = request.clock.start, request.horizon_s
-    layout = lay_out(request.network, request.clock.timezone, request.meters)
+    zone_map = map_zones(request.network, request.clock.timezone, request.meters)
     grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, REACH_HOURS) + 2)
-    memory, notices = recall(request.learnt, layout)
-    retract(layout, memory, request)
-    state = estimate_state(layout, admit(request, memory.retractions), memory, grid.now_s)
+    memory, notices = restore(request.learnt, zone_map)
+    retract(zone_map, memory, request)
+    state = estimate_state(zone_map, admit(request, memory.retractions), memory, grid.now_s)
     if not state.converged:
         notices.append("The level estimator stopped short of its optimum; its last answer is used.")
     fresh = [f for f in request.forecasts if (now - f.received).total_seconds() <= request.forecast_max_age_s]
     if len(fresh) < len(request.forecasts):
-        notices.append("A demand forecast from the broker is too old, so our own stands in for it.")
-    forecast = foresee(layout, grid, memory, state, request, fresh)
-    zones, outlooks = list(memory.zones.values()), forecast.outlooks
+        notices.append("A demand forecast from the broker is too old, so the estimator's own is used.")
+    forecast = forecast_zones(zone_map, grid, memory, state, request, fresh)
+    zones, zone_forecasts = list(memory.zones.values()), forecast.zone_forecasts
     return Estimate(
         levels_m=state.levels_m,
         level_sd_m=state.level_sd_m,
         demands=forecast.demands,
         own_demands=forecast.own_demands,
-        flow_factors=_flow_factors(layout, state),
-        extra_reserve_m=_extra_reserve_m(layout, grid, state, outlooks, request.reaction_s),
-        demand_source="+".join(sources(outlooks)),
-        total=summary(grid, horizon_s, zones, outlooks),
-        zones={name: summary(grid, horizon_s, [zones[k]], [outlooks[k]]) for k, name in enumerate(layout.zones)},
-        demand_factors=dict(zip(layout.zones, state.demand_factors.round(3).tolist(), strict=True)),
+        flow_factors=_flow_factors(zone_map, state),
+        extra_reserve_m=_extra_reserve_m(zone_map, grid, state, zone_forecasts, request.reaction_s),
+        demand_source="+".join(sources(zone_forecasts)),
+        total=summary(grid, horizon_s, zones, zone_forecasts),
+        zones={
+            name: summary(grid, horizon_s, [zones[k]], [zone_forecasts[k]]) for k, name in enumerate(zone_map.zones)
+        },
+        demand_factors=dict(zip(zone_map.zones, state.demand_factors.round(3).tolist(), strict=True)),
         bursts=_open_bursts(memory),
         notices=tuple(notices),
         learnt=store(memory),
     )
 
 
-def _flow_factors(layout: Layout, state: State) -> dict[str, float]:
+def _flow_factors(zone_map: ZoneMap, state: StateEstimate) -> dict[str, float]:
     """A station is planned on its curves until it differs from them by more than the estimate's own uncertainty."""
-    stations = zip(layout.stations, state.flow_factors.tolist(), state.flow_factor_sds.tolist(), strict=True)
+    stations = zip(zone_map.stations, state.flow_factors.tolist(), state.flow_factor_sds.tolist(), strict=True)
     return {
         pump: round(factor, 3)
         for pumps, factor, sd in stations
@@ -64,19 +66,19 @@ def _flow_factors(layout: Layout, state: State) -> dict[str, float]:
 
 
 def _extra_reserve_m(
-    layout: Layout, grid: Grid, state: State, outlooks: Sequence[ZoneOutlook], reaction_s: int
+    zone_map: ZoneMap, grid: Grid, state: StateEstimate, zone_forecasts: Sequence[ZoneForecast], reaction_s: int
 ) -> dict[str, float]:
     """What a tank could lose before a new plan answers: to demand at the top of its band, and to its level's error.
 
     The band's share is taken of the mean demand, so that the reserve does not swing with the time of day.
     """
     if not reaction_s:
-        return dict.fromkeys(layout.network.tanks, 0.0)
+        return dict.fromkeys(zone_map.network.tanks, 0.0)
     seconds = grid.seconds_within(reaction_s)
-    shares = np.array([(o.high_lps - o.flow_lps) @ seconds / (o.high_lps @ seconds + 1e-9) for o in outlooks])
-    litres = state.draws @ (shares * [outlook.high_lps.mean() for outlook in outlooks] * reaction_s)
+    shares = np.array([(o.high_lps - o.flow_lps) @ seconds / (o.high_lps @ seconds + 1e-9) for o in zone_forecasts])
+    litres = state.draws @ (shares * [zone_forecast.high_lps.mean() for zone_forecast in zone_forecasts] * reaction_s)
     reserves_m = {}
-    for tank, volume_l in zip(layout.network.tanks.values(), litres.tolist(), strict=True):
+    for tank, volume_l in zip(zone_map.network.tanks.values(), litres.tolist(), strict=True):
         needed_m = float(np.hypot(volume_l / 1000 / tank.area_m2, _ONE_SIDED_SDS * state.level_sd_m[tank.id]))
         reserves_m[tank.id] = round(
             min(needed_m, _LARGEST_RESERVE * tank.range_m) // _RESERVE_STEP_M * _RESERVE_STEP_M, 3
@@ -84,7 +86,7 @@ def _extra_reserve_m(
     return reserves_m
 
 
-def _open_bursts(memory: Memory) -> tuple[Burst, ...]:
+def _open_bursts(memory: EstimatorMemory) -> tuple[Burst, ...]:
     return tuple(
         Burst(name, round(loss.flow_lps, 2), datetime.fromtimestamp(loss.from_hour * HOUR_S, UTC))
         for name, zone in memory.zones.items()

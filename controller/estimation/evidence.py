@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from controller.estimation.interface import Request
-from controller.estimation.measurement_log import Log
+from controller.estimation.interface import EstimationInput
+from controller.estimation.measurement_log import MeasurementLog
 from controller.estimation.memory import Retraction
 
 Span = tuple[float, float]  # from and until, in POSIX seconds
@@ -15,13 +15,13 @@ Span = tuple[float, float]  # from and until, in POSIX seconds
 class Evidence:
     """Mappings are by tank."""
 
-    log: Log
+    log: MeasurementLog
     trusted_m: Mapping[str, tuple[datetime, float]]
     steps_s: Mapping[str, tuple[float, ...]]  # the times of first readings on a new datum
     isolated_s: Mapping[str, tuple[Span, ...]]
 
 
-def admit(request: Request, retractions: Mapping[str, Retraction]) -> Evidence:
+def admit(request: EstimationInput, retractions: Mapping[str, Retraction]) -> Evidence:
     """The request's evidence, without a tank's readings while they were wrong or it was out of service."""
     tanks = request.network.tanks
     isolated_s = {t: tuple((a.timestamp(), b.timestamp()) for a, b in request.isolated.get(t, ())) for t in tanks}
@@ -30,7 +30,7 @@ def admit(request: Request, retractions: Mapping[str, Retraction]) -> Evidence:
     for tank in tanks.keys() & retractions.keys():
         wrong = retractions[tank]
         ignored_s[tank] += ((wrong.from_s, wrong.until_s or float("inf")),)
-        if wrong.until_s:  # the mended sensor need not agree with the level that the model carried
+        if wrong.until_s:  # the repaired sensor need not agree with the level that the model carried
             steps_s[tank] += (wrong.until_s,)
 
     def counts(tank: str, time_s: float) -> bool:

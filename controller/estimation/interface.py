@@ -1,11 +1,11 @@
-"""What goes into an estimate and what comes out. Nothing here loads a solver."""
+"""The estimator's input and result. This module loads no solver."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import Any, Literal
 
-from controller.estimation.measurement_log import Log
+from controller.estimation.measurement_log import MeasurementLog
 from controller.network.conditions import Demand, PatternClock
 from controller.network.model import Network
 
@@ -14,8 +14,8 @@ Source = Literal["patterns", "learnt", "mqtt"]
 
 
 @dataclass(frozen=True)
-class GivenForecast:
-    """What these junctions will draw together, by a forecast from outside."""
+class ExternalDemandForecast:
+    """An external forecast of the total demand of a set of junctions."""
 
     junctions: tuple[str, ...]
     start: datetime
@@ -25,16 +25,18 @@ class GivenForecast:
 
 
 @dataclass(frozen=True)
-class Request:
+class EstimationInput:
+    """All that one estimate needs."""
+
     network: Network
     clock: PatternClock  # the plan's start, and the site's time zone
     horizon_s: int  # how far demands have to reach
-    log: Log
+    log: MeasurementLog
     learnt: Learnt = field(default_factory=dict)
-    # The newest reading of each sensor that is believed, with its time. The start level stays within its noise of it.
+    # The newest reading of each valid sensor, with its time. The start level stays within its noise of it.
     trusted_m: Mapping[str, tuple[datetime, float]] = field(default_factory=dict)
     meters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the junctions behind each demand meter
-    forecasts: tuple[GivenForecast, ...] = ()
+    forecasts: tuple[ExternalDemandForecast, ...] = ()
     forecast_max_age_s: int = 86400
     holidays: frozenset[date] = frozenset()
     weather: Mapping[str, tuple[tuple[datetime, float], ...]] = field(default_factory=dict)  # past and to come
@@ -74,6 +76,8 @@ class Burst:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The estimated state and the demand forecast, for one plan."""
+
     levels_m: Mapping[str, float]  # every tank, at the plan's start
     level_sd_m: Mapping[str, float]  # the standard deviation of each
     demands: tuple[Demand, ...]

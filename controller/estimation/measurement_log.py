@@ -1,4 +1,4 @@
-"""The recent past, as the fast loop saw it. Times are POSIX seconds."""
+"""The recent readings and link settings, as the fast loop recorded them. Times are POSIX seconds."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _MOST_CHANGES = 500  # of one link's setting: far more than any pump survives in
 
 
 @dataclass(frozen=True)
-class Log:
+class MeasurementLog:
     levels_m: Mapping[str, Points] = field(default_factory=dict)  # by tank
     settings: Mapping[str, Points] = field(default_factory=dict)  # by link; each holds until the next; NaN is unknown
     pump_flows_lps: Mapping[str, Points] = field(default_factory=dict)
@@ -47,8 +47,8 @@ class _Samples:
         }
 
 
-class Recorder:
-    """Bounded, and cheap enough to hear of every message. `keep` should be 3 hours more than lie between plans."""
+class MeasurementRecorder:
+    """A bounded buffer of measurements. `keep` should be 3 hours longer than the time between plans."""
 
     def __init__(self, keep: timedelta = timedelta(hours=6)) -> None:
         self._keep_s = keep.total_seconds()
@@ -75,16 +75,16 @@ class Recorder:
         if changes and (changes[-1][1] == value or (math.isnan(changes[-1][1]) and math.isnan(value))):
             return
         since_s = since.timestamp()
-        while changes and changes[-1][0] >= since_s:  # the latest word stands, as after a clock is set back
+        while changes and changes[-1][0] >= since_s:  # the latest report wins, as after a clock is set back
             changes.pop()
         changes.append((since_s, value))
         while len(changes) > _MOST_CHANGES or (len(changes) > 1 and changes[1][0] < since_s - self._keep_s):
             del changes[0]
 
-    def log(self, now: datetime) -> Log:
+    def log(self, now: datetime) -> MeasurementLog:
         until_s = now.timestamp()
         span = until_s - self._keep_s, until_s
-        return Log(
+        return MeasurementLog(
             levels_m=self._levels.between(*span),
             settings={link: tuple(changes) for link, changes in self._settings.items()},
             pump_flows_lps=self._pump_flows.between(*span),

@@ -1,13 +1,13 @@
-"""What the estimator carries from one plan to the next, and across restarts. Hours count from the POSIX epoch."""
+"""The estimator's saved state. Hours count from the POSIX epoch. Field names, or their aliases, are stored."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from controller.estimation.interface import Learnt
-from controller.estimation.zones import Layout, fingerprint
+from controller.estimation.zones import ZoneMap, fingerprint
 
 Hourly = dict[int, float]
 
@@ -17,8 +17,8 @@ class _Finite:
 
 
 @dataclass(frozen=True)
-class Belief(_Finite):
-    """A Gaussian over the unknowns at one time, which stands for everything seen before it."""
+class ArrivalCost(_Finite):
+    """The arrival cost: a Gaussian over the unknowns at one time, which summarises all earlier data."""
 
     signature: str  # of the layout
     time_s: int
@@ -38,7 +38,7 @@ class Noise(_Finite):
 
 
 @dataclass(frozen=True)
-class Loss(_Finite):
+class DetectedBurst(_Finite):
     """A possible burst."""
 
     from_hour: int
@@ -48,7 +48,7 @@ class Loss(_Finite):
 
 
 @dataclass(frozen=True)
-class Fit(_Finite):
+class RegressionForecast(_Finite):
     """The forecast package's last answer, by hour."""
 
     hour: int
@@ -58,8 +58,8 @@ class Fit(_Finite):
 
 
 @dataclass(frozen=True)
-class Checkpoint(_Finite):
-    """The demand and flow factors, in a belief's order, and each sensor's noise, as they were at one time."""
+class FactorSnapshot(_Finite):
+    """The demand and flow factors, and each sensor's noise, as they were at one time."""
 
     time_s: int
     factors: list[float]
@@ -79,39 +79,42 @@ class Retraction(_Finite):
 class ZoneMemory(_Finite):
     junctions: str  # their fingerprint
     demand_lps: Hourly = field(default_factory=dict)
-    said_lps: dict[str, Hourly] = field(default_factory=dict)  # earlier forecasts, by method and lead
-    fit: Fit | None = None
-    losses: list[Loss] = field(default_factory=list)
+    # Earlier forecasts, by method and lead.
+    forecasts_lps: Annotated[dict[str, Hourly], Field(alias="said_lps")] = field(default_factory=dict)
+    fit: RegressionForecast | None = None
+    losses: list[DetectedBurst] = field(default_factory=list)
     checked_hour: int = 0  # losses have been sought in the hours before this
 
 
 @dataclass
-class Memory(_Finite):
-    belief: Belief | None = None
+class EstimatorMemory(_Finite):
+    arrival_cost: Annotated[ArrivalCost | None, Field(alias="belief")] = None
     noise: dict[str, Noise] = field(default_factory=dict)  # by tank
     zones: dict[str, ZoneMemory] = field(default_factory=dict)
-    checkpoints: list[Checkpoint] = field(default_factory=list)  # oldest first
+    factor_history: Annotated[list[FactorSnapshot], Field(alias="checkpoints")] = field(default_factory=list)
     retractions: dict[str, Retraction] = field(default_factory=dict)  # each tank's latest
-    steps_s: dict[str, list[float]] = field(default_factory=dict)  # by tank: those found just after the belief's time
+    steps_s: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # by tank: those found just after the arrival cost's time
 
 
-_MEMORY = TypeAdapter(Memory)
+_MEMORY = TypeAdapter(EstimatorMemory)
 
 
-def recall(learnt: Learnt, layout: Layout) -> tuple[Memory, list[str]]:
-    """Keeps whatever still fits the network, with a notice of what does not."""
+def restore(learnt: Learnt, zone_map: ZoneMap) -> tuple[EstimatorMemory, list[str]]:
+    """The saved state that still fits the network, and notices about what does not."""
     notices = []
     try:
         memory = _MEMORY.validate_python(learnt)
     except ValidationError:
-        memory = Memory()
+        memory = EstimatorMemory()
         notices.append("What had been learnt of demand and pump flows could not be read, so learning starts again.")
-    if memory.belief and memory.belief.signature == layout.text_signature:
-        memory.belief = replace(memory.belief, signature=layout.signature)
-    if memory.belief and memory.belief.signature != layout.signature:
-        memory.belief, memory.checkpoints = None, []
+    if memory.arrival_cost and memory.arrival_cost.signature == zone_map.text_signature:
+        memory.arrival_cost = replace(memory.arrival_cost, signature=zone_map.signature)
+    if memory.arrival_cost and memory.arrival_cost.signature != zone_map.signature:
+        memory.arrival_cost, memory.factor_history = None, []
         notices.append("The network or its meters changed, so demand and flow factors are learnt again.")
-    blank = {name: ZoneMemory(fingerprint(junctions)) for name, junctions in layout.zones.items()}
+    blank = {name: ZoneMemory(fingerprint(junctions)) for name, junctions in zone_map.zones.items()}
     kept = {
         name: zone for name, zone in memory.zones.items() if name in blank and blank[name].junctions == zone.junctions
     }
@@ -119,6 +122,6 @@ def recall(learnt: Learnt, layout: Layout) -> tuple[Memory, list[str]]:
     return memory, notices
 
 
-def store(memory: Memory) -> Learnt:
-    learnt: Learnt = _MEMORY.dump_python(memory, mode="json")
+def store(memory: EstimatorMemory) -> Learnt:
+    learnt: Learnt = _MEMORY.dump_python(memory, mode="json", by_alias=True)
     return learnt

@@ -22,8 +22,8 @@ def fingerprint(names: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Arrays by zone and by station follow the order here."""
+class ZoneMap:
+    """The zones, stations and meters of a network. Arrays by zone and by station follow the order here."""
 
     network: Network
     timezone: str
@@ -68,13 +68,13 @@ class Layout:
         return np.array(rows).reshape(len(rows), len(edges_s) - 1)
 
 
-def swing_lps(usual_lps: Floats, mean_lps: Floats | float) -> Floats:
-    """The flow that a demand's variation is in proportion to: mostly the demand itself, yet never nothing."""
+def variation_scale_lps(usual_lps: Floats, mean_lps: Floats | float) -> Floats:
+    """The scale of a demand's variation: mostly the demand itself, but never zero."""
     return 0.75 * usual_lps + 0.25 * mean_lps
 
 
-def lay_out(network: Network, timezone: str, meters: Mapping[str, tuple[str, ...]]) -> Layout:
-    """A meter that covers a part of a pressure district cuts that part out, as the zone `district/meter`."""
+def map_zones(network: Network, timezone: str, meters: Mapping[str, tuple[str, ...]]) -> ZoneMap:
+    """The network's zones. A meter that covers part of a pressure district makes the zone `district/meter`."""
     behind = {meter: set(junctions) for meter, junctions in meters.items()}
     zones: dict[str, tuple[str, ...]] = {}
     for district, customers in demand_zones(network).items():
@@ -88,4 +88,4 @@ def lay_out(network: Network, timezone: str, meters: Mapping[str, tuple[str, ...
         meter: tuple(index for index, zone in enumerate(zones.values()) if zone[0] in junctions)
         for meter, junctions in behind.items()
     }
-    return Layout(network, timezone, zones, tuple(stations(network)), {m: z for m, z in covered.items() if z})
+    return ZoneMap(network, timezone, zones, tuple(stations(network)), {m: z for m, z in covered.items() if z})

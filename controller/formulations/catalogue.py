@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from controller.errors import InputError
+
 Grouping = Literal["hierarchy", "composite", "none"]
 
 
@@ -47,3 +49,18 @@ FORMULATIONS = {
         Formulation("8", 0, False, "fixed_head", "piecewise", 3),
     )
 }
+
+
+DEFAULT = "default"
+NAMES = (DEFAULT, *FORMULATIONS)
+
+
+class NoScheduleError(InputError):
+    """A published formulation found no schedule, as its limits are hard. The default planner always does."""
+
+
+def known_name(name: str) -> str:
+    spelt = name.strip().lower()
+    if spelt not in NAMES:
+        raise InputError(f"There is no formulation '{name}'. Choose from {', '.join(NAMES)}.")
+    return spelt

@@ -4,13 +4,12 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from controller.formulations.catalogue import Formulation, Variant
+from controller.formulations.catalogue import Formulation, NoScheduleError, Variant
 from controller.formulations.fitting.parameters import System, fit_system
 from controller.formulations.model.balance import CLEARANCE_M
 from controller.formulations.solve import Attempt, attempt
 from controller.formulations.solvers import solver_for
 from controller.formulations.warm_start import first_schedule
-from controller.mpc.planners import NoScheduleError
 from controller.network.topology import gravity_fed_tanks
 from controller.planning.discretization import discretize
 from controller.planning.evaluation.verify import verify
@@ -49,8 +48,8 @@ def plan_published(
         found = attempt(system, solver, GAP, now + round_s, first)
         if not found.solution:
             break
-        plan, outcome = verify(problem, found.solution.schedule), found.outcome
-        plans.append(replace(plan, model_cost=outcome.objective, model_bound=outcome.bound, gap=outcome.gap))
+        plan, result = verify(problem, found.solution.schedule), found.result
+        plans.append(replace(plan, model_cost=result.objective, model_bound=result.bound, gap=result.gap))
         if progress:
             progress(Progress(time.monotonic() - began, plan.cost, plan.energy_kwh, plan.feasible))
         ends_short = any(violation.limit == "tank_end" for violation in plan.violations)
@@ -79,7 +78,7 @@ def _aiming_higher(problem: Problem, plan: Plan, boldness: float) -> Problem:
 def _why_none(system: System, found: Attempt, limit_s: float) -> str:
     network = system.problem.network
     opening = f"{network.name}: formulation {system.formulation.name} found no schedule"
-    if found.outcome.status != "infeasible":
+    if found.result.status != "infeasible":
         return (
             f"{opening} in {limit_s:.3g} s ({found.binaries} binaries over {len(system.steps)} steps)."
             " Allow more time, use longer steps, or use the default formulation."

@@ -34,7 +34,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Attempt:
-    outcome: Outcome
+    result: Outcome
     binaries: int
     solution: Solution | None
 
@@ -46,12 +46,12 @@ def attempt(system: System, solver: str, gap: float, deadline: float, first: Fir
     binaries = sum(not v.fixed and v.is_binary() for v in model.component_data_objects(pyo.Var)) - len(model.on)
     first_objective = _complete(model, system, first, solver, deadline) if first else None
     first_solution = None if first_objective is None else _read(model, system)
-    outcome = solve(model, solver, gap, deadline)
-    if first_objective is not None and (outcome.objective is None or outcome.objective > first_objective):
+    result = solve(model, solver, gap, deadline)
+    if first_objective is not None and (result.objective is None or result.objective > first_objective):
         # Not every solver takes a start.
-        status: Status = "gap reached" if outcome.status == "gap reached" else "time limit"
-        return Attempt(Outcome(status, first_objective, outcome.bound), binaries, first_solution)
-    return Attempt(outcome, binaries, None if outcome.objective is None else _read(model, system))
+        status: Status = "gap reached" if result.status == "gap reached" else "time limit"
+        return Attempt(Outcome(status, first_objective, result.bound), binaries, first_solution)
+    return Attempt(result, binaries, None if result.objective is None else _read(model, system))
 
 
 def _complete(model: Any, system: System, first: FirstSchedule, solver: str, deadline: float) -> float | None:
@@ -63,12 +63,12 @@ def _complete(model: Any, system: System, first: FirstSchedule, solver: str, dea
     for held in ([*states, *_far_pieces(model, system, flows_lps)], states):
         for binary, value in held:
             binary.bounds = value, value
-        outcome = solve(model, solver, _ANY_GAP, deadline)
+        result = solve(model, solver, _ANY_GAP, deadline)
         for binary, _ in held:
             binary.bounds = 0, 1
-        if outcome.status != "infeasible":
+        if result.status != "infeasible":
             break
-    return outcome.objective
+    return result.objective
 
 
 def _in_rank(system: System, schedule: Schedule) -> Schedule:

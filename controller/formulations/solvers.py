@@ -101,7 +101,7 @@ def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> _End
     if solver.is_persistent():
         solver.set_instance(model)  # so that the time it takes comes out of the limit
     binaries = (variable for variable in model.component_data_objects(pyo.Var) if variable.is_binary())
-    wishes = {
+    setpoints = {
         "rel_gap": gap / (1 - gap) if is_scip else gap,  # SCIP measures against the bound, and others the objective
         "warmstart_discrete_vars": all(binary.value is not None for binary in binaries),
     }
@@ -112,7 +112,7 @@ def _solve_current(model: Any, driver: str, gap: float, deadline: float) -> _End
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
         solver_options=_SCIP_OPTIONS if is_scip else {},
-        **{name: value for name, value in wishes.items() if name in solver.config},
+        **{name: value for name, value in setpoints.items() if name in solver.config},
     )
     ending = results.termination_condition
     if ending == TerminationCondition.interrupted:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""What the operator's page shows of the running daemon: trends and the estimated saving. Start with `monitor.py`."""

@@ -1,4 +1,4 @@
-"""What the web server needs of the daemon that hosts it. Every call comes from one of the server's own threads."""
+"""The daemon's interface for the web server. Every call comes from one of the server's own threads."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -7,19 +7,21 @@ from typing import Any, Protocol
 
 from controller.control.outputs import Ack
 from controller.control.status import Status
-from controller.mpc.request import PlanInForce
+from controller.mpc.request import ActivePlan
 from controller.site.model import Site
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class DaemonSnapshot:
+    """The daemon's state at one moment."""
+
     site: Site
     now: datetime  # by the site's clock
     speed: float  # site seconds for each real one
     healthy: bool  # False where only a restart would help
     not_ready: str | None = None  # why it cannot do its part, which for a standby is to take over
     status: Status | None = None  # None on standby
-    plan: PlanInForce | None = None
+    plan: ActivePlan | None = None
     commands: Mapping[str, int] = field(default_factory=dict)  # sent so far, by source
     solves: Mapping[str, int] = field(default_factory=dict)  # so far, "planned" and "failed"
     records_waiting: int = 0  # for the database
@@ -39,7 +41,7 @@ class Costs:
         return self.baseline_cost - self.cost + self.stored_value
 
 
-class Reading(Protocol):
+class StoredReading(Protocol):
     @property
     def time(self) -> datetime: ...
 
@@ -53,8 +55,10 @@ class Reading(Protocol):
     def value(self) -> float: ...
 
 
-class Host(Protocol):
-    def snapshot(self) -> Snapshot:
+class DaemonView(Protocol):
+    """The daemon, as the web server and the monitor use it."""
+
+    def snapshot(self) -> DaemonSnapshot:
         """Waits for nothing, not even for a stalled control loop."""
 
     def status_payload(self) -> bytes:
@@ -66,7 +70,7 @@ class Host(Protocol):
     def override(self, payload: bytes) -> Ack | None:
         """Takes an `override/set` message, and waits a few seconds for its answer. None if none came."""
 
-    def readings(self, since: datetime) -> Iterable[Reading]:
+    def readings(self, since: datetime) -> Iterable[StoredReading]:
         """The stored readings, oldest first."""
 
     def recall(self) -> Any:

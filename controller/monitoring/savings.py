@@ -1,6 +1,6 @@
-"""Estimates the saving, by running the network under level control beside the real one.
+"""Estimates the saving, by running a model of the network under level control beside the real one.
 
-Both are costed by the same model, so that its errors mostly cancel. The shadow's tanks are kept as a difference from
+Both are costed by the same model, so that its errors mostly cancel. The baseline's tanks are kept as a difference from
 the real ones, so that it meets the real demand and not the forecast.
 """
 
@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from controller.control.dispatch.level_rules import level_triggers, triggered
-from controller.control.snapshot_model import Flows, Twin
+from controller.control.snapshot_model import SiteFlows, SnapshotModel
 from controller.control.status import Status
 from controller.monitoring.daemon_view import Costs
-from controller.mpc.request import PlanInForce
-from controller.site.influence import Layout
+from controller.mpc.request import ActivePlan
+from controller.network.stored_water import EnergyTotals
+from controller.site.influence import PumpTankInfluence
 from controller.site.model import Site
 
 _SHORTEST_STEP_S = 10
@@ -21,27 +22,32 @@ _LONGEST_STEP_S = 1800  # a longer gap counts for neither side
 
 
 @dataclass
-class Account:
+class SavingTotals:
+    """The running totals of the saving. They are saved state."""
+
     since: datetime
     cost: float = 0.0
     baseline_cost: float = 0.0
     baseline_pumped_m3: float = 0.0
-    surplus_m3: dict[str, float] = field(default_factory=dict)  # by tank: the real water, less the shadow's
-    settings: dict[str, float] = field(default_factory=dict)  # the shadow's
+    surplus_m3: dict[str, float] = field(default_factory=dict)  # by tank: the real water, less the baseline's
+    settings: dict[str, float] = field(default_factory=dict)  # the baseline's
+    stored_value: float = 0.0  # of the surplus
+    baseline_totals: EnergyTotals = field(default_factory=EnergyTotals)  # earlier releases kept none
 
     def costs(self) -> Costs:
-        per_m3 = self.baseline_cost / self.baseline_pumped_m3 if self.baseline_pumped_m3 > 0 else 0.0
-        return Costs(self.since, self.cost, self.baseline_cost, per_m3 * sum(self.surplus_m3.values()))
+        return Costs(self.since, self.cost, self.baseline_cost, self.stored_value)
 
 
-class Shadow:
-    def __init__(self, site: Site, layout: Layout) -> None:
-        self.site, self._twin, self._triggers = site, Twin(site), level_triggers(site, layout)
+class BaselineEstimator:
+    """The counterfactual: what level control would have done with the same demand."""
+
+    def __init__(self, site: Site, influence: PumpTankInfluence) -> None:
+        self.site, self._model, self._triggers = site, SnapshotModel(site), level_triggers(site, influence)
         self._plan_id = ""
         self._counted_s = 0.0
         self._uncommanded: dict[str, float] = {}  # the real states of links that nobody reports, by the file's controls
 
-    def advance(self, account: Account, status: Status, plan: PlanInForce | None) -> None:
+    def advance(self, account: SavingTotals, status: Status, plan: ActivePlan | None) -> None:
         """Adds the time since the last call. Only time in auto mode, with a plan and every level, counts."""
         now_s = status.time.timestamp()
         if 0 <= (span_s := now_s - self._counted_s) < _SHORTEST_STEP_S:
@@ -54,11 +60,11 @@ class Shadow:
             return
         if plan.id != self._plan_id:
             self._plan_id = plan.id
-            self._twin.learn(plan.conditions)
-        self._uncommanded = self._twin.own_settings(levels_m, self._uncommanded)
+            self._model.learn(plan.conditions)
+        self._uncommanded = self._model.own_settings(levels_m, self._uncommanded)
         known = {name: link.speed for name, link in status.links.items() if link.speed is not None}
         settings = dict.fromkeys(self.site.links, 0.0) | self._uncommanded | known
-        real = self._twin.flows(now_s, levels_m, settings)
+        real = self._model.flows(now_s, levels_m, settings)
         baseline = self._baseline(account, status, levels_m, settings)
         prices = {pump: series.at(plan.elapsed_s(now_s)) for pump, series in plan.plan.prices.items()}
         account.cost += _cost_per_hour(real, prices) * span_s / 3600
@@ -67,19 +73,25 @@ class Shadow:
         for name in levels_m:
             gain_m3 = (real.inflow_lps[name] - baseline.inflow_lps[name]) * span_s / 1000
             account.surplus_m3[name] = account.surplus_m3.get(name, 0.0) + gain_m3
+        totals = account.baseline_totals
+        totals.add(baseline.snapshot, span_s, [prices.get(pump, 0.0) for pump in self.site.pumps])
+        if account.baseline_pumped_m3 > 0:
+            share = totals.share_to_match(self.site.network, self._baseline_m(account, levels_m), levels_m)
+            account.stored_value = float(share * totals.pumped_m3 / account.baseline_pumped_m3 * account.baseline_cost)
+
+    def _baseline_m(self, account: SavingTotals, real_m: Mapping[str, float]) -> dict[str, float]:
+        tanks, surplus_m3 = self.site.network.tanks.items(), account.surplus_m3
+        return {name: tank.level_m(tank.volume_m3(real_m[name]) - surplus_m3.get(name, 0.0)) for name, tank in tanks}
 
     def _baseline(
-        self, account: Account, status: Status, real_m: Mapping[str, float], real_settings: Mapping[str, float]
-    ) -> Flows:
+        self, account: SavingTotals, status: Status, real_m: Mapping[str, float], real_settings: Mapping[str, float]
+    ) -> SiteFlows:
         """Links that no level rule moves do as the real ones do, and so show no saving."""
         tanks = self.site.network.tanks
-        levels_m = {
-            name: tank.level_m(tank.volume_m3(real_m[name]) - account.surplus_m3.get(name, 0.0))
-            for name, tank in tanks.items()
-        }
+        levels_m = self._baseline_m(account, real_m)
         before = account.settings
         moved = {control.link for control in self.site.network.controls if control.node in tanks}
-        account.settings = self._twin.own_settings(levels_m, {link: before[link] for link in moved & before.keys()})
+        account.settings = self._model.own_settings(levels_m, {link: before[link] for link in moved & before.keys()})
         for link, triggers in self._triggers.items():
             kept = [
                 each.within(tanks[each.tank].range_m, tank.reserve_m, tank.top_m or tank.max_m)
@@ -88,8 +100,8 @@ class Shadow:
             ]
             account.settings[link] = triggered(kept, levels_m, before.get(link, real_settings[link]) > 0)[0]
         account.settings |= {name: 0.0 for name, link in status.links.items() if not link.available}
-        return self._twin.flows(status.time.timestamp(), levels_m, {**real_settings, **account.settings})
+        return self._model.flows(status.time.timestamp(), levels_m, {**real_settings, **account.settings})
 
 
-def _cost_per_hour(flows: Flows, prices: Mapping[str, float]) -> float:
+def _cost_per_hour(flows: SiteFlows, prices: Mapping[str, float]) -> float:
     return sum(power_kw * prices.get(pump, 0.0) for pump, power_kw in flows.power_kw.items())

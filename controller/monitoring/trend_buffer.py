@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from controller.control.status import Status
-from controller.monitoring.daemon_view import Reading
-from controller.mpc.request import PlanInForce
+from controller.monitoring.daemon_view import StoredReading
+from controller.mpc.request import ActivePlan
 
 KEPT_S = 86400
 _LEVEL_EVERY_S = 300
@@ -23,21 +23,21 @@ def _past() -> Past[_Value]:
 
 
 @dataclass
-class Diary:
-    """Times are Unix seconds by the site's clock. Settings and prices hold until the next entry."""
+class TrendBuffer:
+    """The trend data. Times are Unix seconds by the site's clock. Settings and prices hold until the next entry."""
 
     levels_m: Past[float | None] = field(default_factory=_past)
     settings: Past[tuple[float, str | None]] = field(default_factory=_past)  # with the command's source
     prices: Past[float] = field(default_factory=_past)
 
-    def recall(self, readings: Iterable[Reading]) -> None:
+    def recall(self, readings: Iterable[StoredReading]) -> None:
         for reading in readings:
             if reading.signal == "level":
                 self._note_level(reading.asset, reading.time.timestamp(), reading.value)
             elif reading.signal == "on":
                 _note_change(self.settings[reading.asset], reading.time.timestamp(), (reading.value, None))
 
-    def note(self, status: Status, plan: PlanInForce | None) -> None:
+    def note(self, status: Status, plan: ActivePlan | None) -> None:
         now_s = status.time.timestamp()
         for name, tank in status.tanks.items():
             self._note_level(name, now_s, tank.level_m)

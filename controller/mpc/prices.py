@@ -1,4 +1,4 @@
-"""Each pump's price over a horizon, from bands, price files, the market and the network file."""
+"""The price forecast for each pump, from bands, price files, the market and the network file."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,9 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.errors import InputError
 from controller.network.conditions import PatternClock, file_prices
 from controller.network.series import Floats, StepSeries
-from controller.site.data_files import PriceRow, SiteData, SiteFiles
+from controller.site.data_files import PriceRow, SiteData, read_data
 from controller.site.model import MAIN_METER, Site
 from controller.site.settings.tariffs import TariffSettings
 from controller.site.settings.time_windows import local_series
@@ -20,7 +19,9 @@ _DAYS_BACK = 14
 
 
 @dataclass(frozen=True)
-class Priced:
+class PriceForecast:
+    """The prices over a horizon, and notices about those that were estimated."""
+
     prices: Mapping[str, StepSeries]  # by pump
     estimated_from: datetime | None  # the first time that has no published price
     notices: tuple[str, ...]
@@ -31,15 +32,9 @@ def site_prices(site: Site, start: datetime, horizon_s: int) -> Mapping[str, Ste
     return price_pumps(site, read_data(site), (), start, horizon_s).prices
 
 
-def read_data(site: Site) -> SiteData:
-    """For commands that run once, where a file that cannot be read is bad input."""
-    data = SiteFiles(site).changed() or SiteData()
-    if data.faults:
-        raise InputError("\n".join(data.faults))
-    return data
-
-
-def price_pumps(site: Site, data: SiteData, market: Sequence[PriceRow], start: datetime, horizon_s: int) -> Priced:
+def price_pumps(
+    site: Site, data: SiteData, market: Sequence[PriceRow], start: datetime, horizon_s: int
+) -> PriceForecast:
     prices = file_prices(site.network, PatternClock(start, site.settings.timezone), horizon_s)
     by_meter = {}
     for name, meter in site.power_meters.items():
@@ -61,7 +56,7 @@ def price_pumps(site: Site, data: SiteData, market: Sequence[PriceRow], start: d
     estimated_from = start + timedelta(seconds=min(gaps_s)) if gaps_s else None
     if estimated_from:
         notices.append(f"Prices are not all published from {site.local_text(estimated_from)}; the rest are estimates.")
-    return Priced(prices | tariffed, estimated_from, tuple(notices))
+    return PriceForecast(prices | tariffed, estimated_from, tuple(notices))
 
 
 def _meter_prices(

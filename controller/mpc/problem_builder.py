@@ -1,21 +1,22 @@
-"""Turns a site's rules and its present state into the planner's problem."""
+"""Builds the planner's problem from a site's rules and its present state."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 
-from controller.control.measurements.totalizers import billing_period
 from controller.estimation.interface import Estimate
-from controller.mpc.prices import Priced, price_pumps, read_data
+from controller.mpc.prices import PriceForecast, price_pumps
 from controller.mpc.request import PlanRequest
 from controller.network.conditions import DAY_S, Conditions, Demand, PatternClock
 from controller.network.series import StepSeries
 from controller.planning.evaluation.penalties import rated_kw
 from controller.planning.from_inp import ProblemOptions
 from controller.planning.problem import Allowance, LinkLimits, Meter, Problem, SourceLimits, SuctionLimit, TankLimits
-from controller.site.influence import lowest_m, survey
+from controller.site.data_files import read_data
+from controller.site.influence import compute_influence, lowest_m
 from controller.site.model import PowerMeter, Site
 from controller.site.outages import customers_without_storage
+from controller.site.settings.tariffs import billing_period
 from controller.site.settings.time_windows import local_series
 from controller.timing import utc, whole_minute_s
 
@@ -27,9 +28,11 @@ _LEAST_ROOM = 0.2  # of that room, which no margins may take
 def offline_problem(site: Site, start: datetime, hours: float | None = None) -> tuple[Problem, tuple[str, ...]]:
     """The site's problem from the network file's levels, with no history; and notices about its prices."""
     horizon_s = int(site.settings.control.horizon.total_seconds()) if hours is None else ProblemOptions(hours).horizon_s
-    request = PlanRequest(site, survey(site), utc(whole_minute_s(start.timestamp())), horizon_s, read_data(site))
-    priced = prices_for(request)
-    return pose(request, priced.prices), priced.notices
+    request = PlanRequest(
+        site, compute_influence(site), utc(whole_minute_s(start.timestamp())), horizon_s, read_data(site)
+    )
+    priced = forecast_prices(request)
+    return build_problem(request, priced.prices), priced.notices
 
 
 def outlook_s(request: PlanRequest) -> int:
@@ -37,25 +40,28 @@ def outlook_s(request: PlanRequest) -> int:
     return max(request.horizon_s, DAY_S)
 
 
-def prices_for(request: PlanRequest) -> Priced:
+def forecast_prices(request: PlanRequest) -> PriceForecast:
     return price_pumps(request.site, request.data, request.market_prices, request.start, outlook_s(request))
 
 
-def pose(
+def build_problem(
     request: PlanRequest,
     prices: Mapping[str, StepSeries],
     estimate: Estimate | None = None,
     demands: tuple[Demand, ...] = (),
     ride_through: bool = False,
 ) -> Problem:
-    """`demands` serve where there is no estimate. `ride_through` is for plans that will be run."""
+    """The problem for one request.
+
+    `demands` are used where there is no estimate. `ride_through` adds that margin, for plans that will be run.
+    """
     site, control = request.site, request.site.settings.control
     links = {name: _link_limits(request, name, prices) for name in site.scheduled if name not in request.local_links}
     extra_m = dict(estimate.extra_reserve_m) if estimate else dict.fromkeys(site.tanks, 0.0)
     extra_m = {name: level_m + ride_through * _ride_through_m(request, name) for name, level_m in extra_m.items()}
     groups = [tuple(link for link in group.pumps if link in links) for group in site.settings.exclusive]
     isolated = isolated_spans_s(request)
-    pumped = [*request.layout.pumped_customers]
+    pumped = [*request.influence.pumped_customers]
     pumped += [name for customers in customers_without_storage(site, isolated).values() for name in customers]
     return Problem(
         network=site.network,
@@ -115,7 +121,7 @@ def _is_isolated_now(request: PlanRequest, tank: str) -> bool:
 
 
 def _suction_limit(request: PlanRequest, pump: str) -> SuctionLimit | None:
-    limit = request.layout.suction.get(pump)
+    limit = request.influence.suction.get(pump)
     if limit is None or (limit.tank in request.lost_tanks and not _is_isolated_now(request, limit.tank)):
         return None
     return replace(limit, level_m=limit.level_m + request.margins_m.get(limit.tank, (0, 0))[0])
@@ -136,7 +142,7 @@ def _link_limits(request: PlanRequest, name: str, prices: Mapping[str, StepSerie
 
 
 def _minute_of_energy(site: Site, link: str, prices: Mapping[str, StepSeries]) -> float:
-    """Enough to keep plans free of idle switching, in whatever currency. With no prices, the planner counts kWh."""
+    """The default cost of a start: a minute of the pump's energy, which prevents needless switching."""
     if link not in site.pumps:
         return 0.0
     has_prices = any(any(series.values) for series in prices.values())
@@ -147,7 +153,7 @@ def _minute_of_energy(site: Site, link: str, prices: Mapping[str, StepSeries]) -
 def _ride_through_m(request: PlanRequest, name: str) -> float:
     """The fall in level over `ride_through` at the mean demand, for a tank that scheduled links fill."""
     site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
-    if not any(link in site.scheduled for link in request.layout.fillers(name)):
+    if not any(link in site.scheduled for link in request.influence.fillers(name)):
         return 0.0
     reserve_m = site.reserve_m(name, request.start)
     volume_m3 = site.served_lps[name] / 1000 * rules.ride_through.total_seconds()
@@ -157,12 +163,12 @@ def _ride_through_m(request: PlanRequest, name: str) -> float:
 
 def _tank_limits(request: PlanRequest, name: str, extra_m: float) -> TankLimits:
     site, rules, tank = request.site, request.site.tanks[name], request.site.network.tanks[name]
-    is_handed_back = request.local_links.intersection(request.layout.fillers(name))
+    is_handed_back = request.local_links.intersection(request.influence.fillers(name))
     if tank.range_m <= 0 or is_handed_back:
         return TankLimits(end_m=tank.min_m)
     below_m, above_m = request.margins_m.get(name, (0.0, 0.0))
     low_switch_m, high_switch_m = request.switch_bands_m.get(name, (None, None))
-    top_m, usual_top_m = request.layout.top_m[name], request.layout.top_m[name] or tank.max_m
+    top_m, usual_top_m = request.influence.top_m[name], request.influence.top_m[name] or tank.max_m
     least_room_m = _LEAST_ROOM * max(usual_top_m - site.reserve_m(name, request.start), 0)
     if top_m is not None:
         lowest_top_m = min(site.reserve_m(name, request.start) + below_m + 2 * least_room_m, top_m)

@@ -1,4 +1,4 @@
-"""What travels to the solver's process and back, and what the core keeps of it."""
+"""The input and the result of an MPC step, and the plan that the fast loop keeps from it."""
 
 from bisect import bisect_right
 from collections.abc import Mapping
@@ -8,24 +8,24 @@ from typing import Self
 
 import numpy as np
 
-from controller.estimation.interface import Burst, Estimate, GivenForecast, Learnt, ZoneDemand
-from controller.estimation.measurement_log import Log
+from controller.estimation.interface import Burst, Estimate, ExternalDemandForecast, Learnt, ZoneDemand
+from controller.estimation.measurement_log import MeasurementLog
 from controller.network.conditions import Conditions, Demand
 from controller.network.model import Network
 from controller.network.schedule import Schedule
 from controller.planning.plan import Plan
 from controller.planning.problem import Forced, LinkHistory, Problem
 from controller.site.data_files import PriceRow, SiteData
-from controller.site.influence import Layout
+from controller.site.influence import PumpTankInfluence
 from controller.site.model import Site
 
 
 @dataclass(frozen=True)
 class PlanRequest:
-    """What is left out is as the site's files have it."""
+    """All that one MPC step needs. It is pickled for the solver's process."""
 
     site: Site
-    layout: Layout
+    influence: PumpTankInfluence
     start: datetime  # on a whole minute
     horizon_s: int
     data: SiteData
@@ -40,10 +40,10 @@ class PlanRequest:
     previous: Schedule | None = None
     previous_until_s: int = 0
     market_prices: tuple[PriceRow, ...] = ()
-    forecasts: tuple[GivenForecast, ...] = ()
+    forecasts: tuple[ExternalDemandForecast, ...] = ()
     peak_kw: Mapping[str, float] = field(default_factory=dict)  # so far in the billing period, by power meter
     drawn_m3: Mapping[str, float] = field(default_factory=dict)  # so far today, by source
-    log: Log = field(default_factory=Log)
+    log: MeasurementLog = field(default_factory=MeasurementLog)
     learnt: Learnt = field(default_factory=dict)
     # The rest are by tank.
     margins_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the level may be so far below, above
@@ -54,7 +54,9 @@ class PlanRequest:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PlanResult:
+    """The result of one MPC step."""
+
     problem: Problem
     plan: Plan
     start: datetime
@@ -66,7 +68,9 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class PlanInForce:
+class ActivePlan:
+    """The plan that the fast loop follows. Its fields are saved state."""
+
     id: str
     plan: Plan
     start: datetime
@@ -84,24 +88,24 @@ class PlanInForce:
     own_demands: tuple[Demand, ...] | None = None  # without forecasts from outside, where the plan used any
 
     @classmethod
-    def of(cls, plan_id: str, outcome: Outcome, now: datetime, sensed_m: Mapping[str, float]) -> Self:
-        estimate, planned_m = outcome.estimate, outcome.plan.trajectory.levels_m
+    def of(cls, plan_id: str, result: PlanResult, now: datetime, sensed_m: Mapping[str, float]) -> Self:
+        estimate, planned_m = result.estimate, result.plan.trajectory.levels_m
         return cls(
             id=plan_id,
-            plan=outcome.plan,
-            start=outcome.start,
+            plan=result.plan,
+            start=result.start,
             made_at=now,
-            trigger=outcome.trigger,
-            network_digest=outcome.problem.network.digest,
-            conditions=outcome.problem.conditions,
+            trigger=result.trigger,
+            network_digest=result.problem.network.digest,
+            conditions=result.problem.conditions,
             offsets_m={tank: level_m - planned_m[tank][0] for tank, level_m in sensed_m.items()},
-            demand_source=outcome.demand_source,
+            demand_source=result.demand_source,
             demand=estimate.total if estimate else None,
             bursts=estimate.bursts if estimate else (),
-            prices_estimated_from=outcome.prices_estimated_from,
-            notices=outcome.notices,
-            hydraulic_digest=outcome.problem.network.hydraulic_digest,
-            own_demands=(estimate.own_demands if estimate else ()) if "mqtt" in outcome.demand_source else None,
+            prices_estimated_from=result.prices_estimated_from,
+            notices=result.notices,
+            hydraulic_digest=result.problem.network.hydraulic_digest,
+            own_demands=(estimate.own_demands if estimate else ()) if "mqtt" in result.demand_source else None,
         )
 
     def fits(self, network: Network) -> bool:
@@ -109,7 +113,7 @@ class PlanInForce:
 
     @property
     def own_conditions(self) -> Conditions:
-        """For the guard's model, which no forecast from outside may change."""
+        """The conditions without external forecasts, which must not change the guard's model."""
         if self.own_demands is None and "mqtt" not in self.demand_source:
             return self.conditions
         return replace(self.conditions, demands=self.own_demands or ())

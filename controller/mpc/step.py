@@ -1,45 +1,60 @@
-"""The slow loop's work, for a process of its own: estimate, price, pose, plan."""
+"""The slow loop's computation. The daemon runs it in a child process."""
 
 from datetime import timedelta
 
-from controller.estimation.interface import Estimate, Request
-from controller.mpc.planners import DEFAULT, plan_with
-from controller.mpc.problem_builder import outlook_s, pose, prices_for
-from controller.mpc.request import Outcome, PlanRequest
+from controller.estimation.interface import Estimate, EstimationInput
+from controller.formulations.catalogue import DEFAULT
+from controller.formulations.selection import plan_with
+from controller.mpc.problem_builder import build_problem, forecast_prices, outlook_s
+from controller.mpc.request import PlanRequest, PlanResult
 from controller.network.conditions import Demand, PatternClock, file_demand_lps
 from controller.network.series import StepSeries
-from controller.planning.plan import SolveOptions
+from controller.planning.plan import Plan, SolveOptions
+from controller.planning.problem import Problem
+from controller.site.model import Site
 
 _HOLIDAYS_BACK = 400  # days
 
 
-def solve(request: PlanRequest) -> Outcome:
-    control, notices = request.site.settings.control, list[str]()
-    estimate = None
-    if control.estimator:
-        try:
-            estimate = _estimate(request)
-            notices += estimate.notices
-        except Exception as error:  # whatever went wrong there, the readings still make a plan
-            notices.append(f"Estimation failed, so the plan starts from the readings: {error!r}")
-    priced = prices_for(request)
+def mpc_step(request: PlanRequest) -> PlanResult:
+    """One MPC step: estimate, forecast, build the problem, optimise and verify.
+
+    The caller then stores the plan, and the fast loop dispatches it.
+    """
+    estimate, notices = _estimate_if_possible(request)  # the state, and the demand forecast
     demands = () if estimate else _given_demands(request)
-    problem = pose(request, priced.prices, estimate, demands, ride_through=True)
-    effort = SolveOptions(control.time_limit.total_seconds(), control.processes, thorough=False)
-    formulation, solver = control.formulation, control.solver
-    if problem.conditions.isolated and formulation != DEFAULT:
-        formulation, solver = DEFAULT, None
-        notices.append("The published formulations cannot take a tank out of service, so the default planner is used.")
-    return Outcome(
+    priced = forecast_prices(request)
+    problem = build_problem(request, priced.prices, estimate, demands, ride_through=True)
+    plan, planner_notices = _optimise(problem, request.site)  # verified by an EPANET replay
+    return PlanResult(
         problem=problem,
-        plan=plan_with(formulation, problem, effort, solver=solver),
+        plan=plan,
         start=request.start,
         trigger=request.trigger,
         demand_source=estimate.demand_source if estimate else "mqtt" if demands else "patterns",
         estimate=estimate,
         prices_estimated_from=priced.estimated_from,
-        notices=(*notices, *priced.notices),
+        notices=(*notices, *planner_notices, *priced.notices),
     )
+
+
+def _optimise(problem: Problem, site: Site) -> tuple[Plan, tuple[str, ...]]:
+    control = site.settings.control
+    options = SolveOptions(control.time_limit.total_seconds(), control.processes, thorough=False)
+    if problem.conditions.isolated and control.formulation != DEFAULT:
+        notice = "The published formulations cannot take a tank out of service, so the default planner is used."
+        return plan_with(DEFAULT, problem, options), (notice,)
+    return plan_with(control.formulation, problem, options, solver=control.solver), ()
+
+
+def _estimate_if_possible(request: PlanRequest) -> tuple[Estimate | None, tuple[str, ...]]:
+    if not request.site.settings.control.estimator:
+        return None, ()
+    try:
+        estimate = _estimate(request)
+    except Exception as error:  # whatever went wrong there, the readings still make a plan
+        return None, (f"Estimation failed, so the plan starts from the readings: {error!r}",)
+    return estimate, estimate.notices
 
 
 def _estimate(request: PlanRequest) -> Estimate:
@@ -49,7 +64,7 @@ def _estimate(request: PlanRequest) -> Estimate:
     today = request.start.astimezone(site.zone).date()
     days = (today + timedelta(days=ahead) for ahead in range(-_HOLIDAYS_BACK, 16))
     return estimate(
-        Request(
+        EstimationInput(
             network=site.network,
             clock=PatternClock(request.start, site.settings.timezone),
             horizon_s=outlook_s(request),

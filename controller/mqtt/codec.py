@@ -1,4 +1,4 @@
-"""Turns what gateways publish, on our topics or their own, into the core's inputs; and commands into their form."""
+"""Decodes telemetry, on Pumphouse's topics or a gateway's own, into the controller's inputs; and encodes commands."""
 
 import difflib
 import math
@@ -19,8 +19,8 @@ from controller.site.model import Site
 from controller.site.settings.signal_mapping import MappedSignal, RawRangeError
 from controller.text import escaped
 
-Measurement = inputs.Level | inputs.Switches | inputs.LinkState | inputs.MeteredFlow
-Telemetry = Measurement | inputs.DemandForecast | inputs.Prices
+Measurement = inputs.LevelReading | inputs.FloatSwitchReading | inputs.LinkReading | inputs.FlowReading
+Telemetry = Measurement | inputs.DemandForecast | inputs.MarketPrices
 
 _FILTERS = (
     "tank/+/level",
@@ -63,7 +63,7 @@ class Decoder:
         return topic in self._readers or topic in self._mapped or canonical(topic) in self._readers
 
     def decode(self, message: Message) -> Iterator[Telemetry | InputError]:
-        """Faults are given, not raised, as one bad field must not hide the others in its message."""
+        """The inputs in a message. Errors are yielded, not raised, so that one bad field does not hide the rest."""
         try:
             if not message.payload:  # this is how a retained message is deleted
                 return
@@ -80,11 +80,11 @@ class Decoder:
         nearest = difflib.get_close_matches(topic[:200], self._readers, n=1, cutoff=0)[0]
         return InputError(f"{escaped(topic[:200])}: the site has no such id. The nearest topic is {nearest}.")
 
-    def _state(self, link: str, message: Message) -> inputs.LinkState:
-        state = parse(payloads.LinkState, message.topic, message.payload)
+    def _state(self, link: str, message: Message) -> inputs.LinkReading:
+        state = parse(payloads.LinkStatePayload, message.topic, message.payload)
         assumed = None if link in self._own_availability else True
         available = assumed if state.available is None else state.available
-        return inputs.LinkState(
+        return inputs.LinkReading(
             link, state.on, available, state.speed, state.flow, state.power, state.time, message.retained
         )
 
@@ -96,26 +96,26 @@ class Decoder:
         if not found:
             fields = ", ".join(f"`{signal.source.field}`" for signal in signals[:5])
             raise InputError(f"{message.topic}: the payload has no field {fields}. Correct `field` in the site file.")
-        states: dict[tuple[str, datetime | None], inputs.LinkState] = {}
+        states: dict[tuple[str, datetime | None], inputs.LinkReading] = {}
         for signal, raw in found:
             try:
                 value, time = signal.read(raw), _time(document, signal.source.time_field, self._site.zone)
             except (ValueError, OverflowError, OSError) as error:
                 if isinstance(error, RawRangeError) and signal.quantity == "level":
-                    yield inputs.Level(signal.asset, math.nan, None, message.retained, fault=str(error))
+                    yield inputs.LevelReading(signal.asset, math.nan, None, message.retained, fault=str(error))
                 else:
                     what = f"the {signal.quantity} of {signal.kind} {signal.asset}"
                     yield InputError(f"{message.topic}: {what}: {error}.")
                 continue
             if signal.quantity == "level":
-                yield inputs.Level(signal.asset, value, time, message.retained)
+                yield inputs.LevelReading(signal.asset, value, time, message.retained)
             elif signal.kind == "tank":
                 low, high = (bool(value), None) if signal.quantity == "low" else (None, bool(value))
-                yield inputs.Switches(signal.asset, low, high, time, message.retained)
+                yield inputs.FloatSwitchReading(signal.asset, low, high, time, message.retained)
             elif signal.kind == "meter":
-                yield inputs.MeteredFlow(signal.asset, value, time, message.retained)
+                yield inputs.FlowReading(signal.asset, value, time, message.retained)
             else:
-                state = states.get((signal.asset, time), inputs.LinkState(signal.asset, time=time))
+                state = states.get((signal.asset, time), inputs.LinkReading(signal.asset, time=time))
                 change: dict[str, Any] = {_STATE_FIELDS[signal.quantity]: value}
                 states[signal.asset, time] = replace(state, retained=message.retained, **change)
         yield from states.values()
@@ -123,13 +123,13 @@ class Decoder:
 
 def signals_in(measurement: Measurement) -> Iterator[tuple[str, str, float]]:
     """The asset, the signal's name and the value, for each signal that it carries."""
-    if isinstance(measurement, inputs.Level):
+    if isinstance(measurement, inputs.LevelReading):
         yield measurement.tank, "level", measurement.level_m
-    elif isinstance(measurement, inputs.Switches):
+    elif isinstance(measurement, inputs.FloatSwitchReading):
         for signal, is_active in (("low", measurement.low), ("high", measurement.high)):
             if is_active is not None:
                 yield measurement.tank, signal, float(is_active)
-    elif isinstance(measurement, inputs.MeteredFlow):
+    elif isinstance(measurement, inputs.FlowReading):
         yield measurement.meter, "meter_flow", measurement.flow_lps
     else:
         for signal, field in _STATE_FIELDS.items():
@@ -139,37 +139,37 @@ def signals_in(measurement: Measurement) -> Iterator[tuple[str, str, float]]:
 
 def encode_command(site: Site, command: outputs.Command) -> tuple[str, bytes]:
     """The topic and the payload."""
-    usual = payloads.Command.model_validate(command, from_attributes=True)
+    usual = payloads.CommandPayload.model_validate(command, from_attributes=True)
     if route := site.command_routes.get(command.link):
         lease_s = (command.valid_until - command.time).total_seconds()
         return route.topic, route.render(usual.model_dump(mode="json"), lease_s).encode()
     return Topics(site.prefix).command(site.network, command.link), usual.encode()
 
 
-def _level(tank: str, message: Message) -> inputs.Level:
-    reading = parse(payloads.Reading, message.topic, message.payload)
-    return inputs.Level(tank, reading.value, reading.time, message.retained)
+def _level(tank: str, message: Message) -> inputs.LevelReading:
+    reading = parse(payloads.ReadingPayload, message.topic, message.payload)
+    return inputs.LevelReading(tank, reading.value, reading.time, message.retained)
 
 
-def _switches(tank: str, message: Message) -> inputs.Switches:
-    switches = parse(payloads.Switches, message.topic, message.payload)
-    return inputs.Switches(tank, switches.low, switches.high, switches.time, message.retained)
+def _switches(tank: str, message: Message) -> inputs.FloatSwitchReading:
+    switches = parse(payloads.SwitchesPayload, message.topic, message.payload)
+    return inputs.FloatSwitchReading(tank, switches.low, switches.high, switches.time, message.retained)
 
 
-def _flow(meter: str, message: Message) -> inputs.MeteredFlow:
-    reading = parse(payloads.Reading, message.topic, message.payload)
-    return inputs.MeteredFlow(meter, reading.value, reading.time, message.retained)
+def _flow(meter: str, message: Message) -> inputs.FlowReading:
+    reading = parse(payloads.ReadingPayload, message.topic, message.payload)
+    return inputs.FlowReading(meter, reading.value, reading.time, message.retained)
 
 
 def _forecast(message: Message) -> inputs.DemandForecast:
-    forecast = parse(payloads.DemandForecast, message.topic, message.payload, MAX_PAYLOAD_BYTES)
+    forecast = parse(payloads.DemandForecastPayload, message.topic, message.payload, MAX_PAYLOAD_BYTES)
     flows = {escaped(name[:100]): tuple(values) for name, values in forecast.demand.items()}
     return inputs.DemandForecast(forecast.start, round(forecast.step_minutes * 60), flows)
 
 
-def _prices(message: Message) -> inputs.Prices:
-    prices = parse(payloads.Prices, message.topic, message.payload, MAX_PAYLOAD_BYTES)
-    return inputs.Prices(prices.start, round(prices.step_minutes * 60), tuple(prices.price_per_kwh))
+def _prices(message: Message) -> inputs.MarketPrices:
+    prices = parse(payloads.PricesPayload, message.topic, message.payload, MAX_PAYLOAD_BYTES)
+    return inputs.MarketPrices(prices.start, round(prices.step_minutes * 60), tuple(prices.price_per_kwh))
 
 
 def _pick(document: Any, path: str | None) -> Any:

@@ -1,4 +1,4 @@
-"""A connection to the broker that mends itself and never delivers anything late."""
+"""A connection to the broker that reconnects by itself, and never sends a message late."""
 
 import logging
 import secrets
@@ -59,9 +59,9 @@ class _ClosedOnFailure(ssl.SSLSocket):
 
 
 class Connection:
-    """Each attempt uses a new paho client, so nothing queued before a break is sent after it.
+    """An MQTT client on its own thread. Each attempt uses a new paho client, so nothing queued before is sent.
 
-    The callbacks run on the connection's thread. One that raises is logged, and the connection goes on.
+    The callbacks run on that thread. If one raises, the error is logged and the connection continues.
     """
 
     def __init__(
@@ -139,7 +139,7 @@ class Connection:
         while not self._closing.is_set():
             began = time.monotonic()
             try:
-                # Older brokers either refuse MQTT 5 or hang up on it.
+                # Older brokers either refuse MQTT 5 or close the connection.
                 if not self._session(paho.MQTTv5) and self._refusal not in _REFUSED_LOGIN:
                     self._session(paho.MQTTv311)
                 problem = self._why_ended()
@@ -162,7 +162,7 @@ class Connection:
             return "the broker refused the login; check the user name, password and client certificate"
         if self._refusal is not None:
             return f"the broker refused ({self._refusal})"
-        return "the broker hung up or fell silent"
+        return "the broker closed the connection or stopped answering"
 
     def _session(self, protocol: MQTTProtocolVersion) -> bool:
         """Connects, and serves until the connection ends. Answers whether the broker ever let us in."""

@@ -1,21 +1,17 @@
-"""A site's broker and database, with the secrets that open them."""
+"""A site's broker, with the login and the certificates for it."""
 
 import ssl
-from typing import TYPE_CHECKING
 
 from controller.errors import InputError
 from controller.mqtt.connection import Broker, Connection
 from controller.site.model import Site
 from controller.site.settings.root import MqttSettings
 
-if TYPE_CHECKING:
-    from storage.store import Store
-
 _PATIENCE_S = 6.0
 
 
 def broker_of(site: Site, settings: MqttSettings | None = None) -> Broker:
-    """`settings` stand in for the site's own, which hold the daemon's login."""
+    """The site's broker. `settings` replace the site's own, which hold the daemon's login."""
     settings = settings or site.settings.mqtt
     try:
         tls = _tls(settings) if settings.tls else None
@@ -24,16 +20,8 @@ def broker_of(site: Site, settings: MqttSettings | None = None) -> Broker:
         raise InputError(f"{site.path or site.name}: {error}") from None
 
 
-def store_of(site: Site) -> "Store":
-    # SQLAlchemy is slow to import, and `status` and `override` do without it.
-    from storage.database import Database
-    from storage.store import Store
-
-    return Store(Database(site.storage_url, site.settings.storage.password()), site.name)
-
-
 def require_connected(connection: Connection) -> None:
-    """For commands that a person waits on, which must give up where the daemon would go on trying."""
+    """Waits briefly for the connection, or raises `InputError`. It is for commands that a person runs."""
     if not connection.wait_connected(_PATIENCE_S):
         raise InputError(
             f"No connection to {connection.broker}: {connection.problem}. "

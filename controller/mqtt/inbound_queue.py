@@ -1,4 +1,4 @@
-"""Telemetry waits here for the control loop."""
+"""The bounded queue between the MQTT thread and the control loop."""
 
 import threading
 from collections import OrderedDict, deque
@@ -18,8 +18,8 @@ class _Queue:
     size: int = 0
 
 
-class Mailbox:
-    """Topics take turns, and a topic that floods loses only its own oldest messages."""
+class InboundQueue:
+    """A round-robin queue by topic. A topic that floods loses only its own oldest messages."""
 
     def __init__(self, knows: Callable[[str], bool]) -> None:
         self.knows = knows

@@ -1,4 +1,4 @@
-"""An operator's side of the broker: reads the status, and sends orders."""
+"""The operator's MQTT client: it reads the status, and sends orders."""
 
 import queue
 import time
@@ -10,22 +10,22 @@ from pydantic import ValidationError
 
 from controller.mqtt.connection import Broker, Connection, Message
 from controller.mqtt.credentials import require_connected
-from controller.mqtt.payloads import Ack, ModeOrder, OverrideOrder
-from controller.mqtt.retained_payloads import OfflineBulletin, StatusBulletin
+from controller.mqtt.payloads import AckPayload, ModeOrderPayload, OverrideOrderPayload
+from controller.mqtt.retained_payloads import OfflinePayload, StatusPayload
 from controller.mqtt.topics import Topics
 
 _RETAINED_WITHIN_S = 2.0
-_FRESH = timedelta(seconds=12)  # two missed bulletins
+_FRESH = timedelta(seconds=12)  # two missed status messages
 _NEXT_STATUS_WITHIN_S = 7.0
 _RESEND_EVERY_S = 3.0
 
 
-class Console:
+class OperatorClient:
     def __init__(self, broker: Broker, topics: Topics) -> None:
         self._topics = topics
-        self._statuses: queue.SimpleQueue[StatusBulletin | OfflineBulletin] = queue.SimpleQueue()
-        self._acks: queue.SimpleQueue[Ack] = queue.SimpleQueue()
-        self._connection = Connection(broker, "operator", [topics("status"), topics("override/ack")], self._hear)
+        self._statuses: queue.SimpleQueue[StatusPayload | OfflinePayload] = queue.SimpleQueue()
+        self._acks: queue.SimpleQueue[AckPayload] = queue.SimpleQueue()
+        self._connection = Connection(broker, "operator", [topics("status"), topics("override/ack")], self._on_message)
 
     def __enter__(self) -> Self:
         try:
@@ -38,19 +38,19 @@ class Console:
     def __exit__(self, *_: object) -> None:
         self._connection.close()
 
-    def status(self) -> StatusBulletin | None:
-        """None if no daemon is in command. A broker may keep the word of one that has hung, so its age counts."""
+    def status(self) -> StatusPayload | None:
+        """The status, or None if no daemon is in command. An old retained status does not count."""
         with suppress(queue.Empty):
             status = self._statuses.get(timeout=_RETAINED_WITHIN_S)
-            if isinstance(status, StatusBulletin) and abs(datetime.now(UTC) - status.sent_at) > _FRESH:
+            if isinstance(status, StatusPayload) and abs(datetime.now(UTC) - status.sent_at) > _FRESH:
                 status = self._statuses.get(timeout=_NEXT_STATUS_WITHIN_S)  # or our clocks merely differ
-            if isinstance(status, StatusBulletin):
+            if isinstance(status, StatusPayload):
                 return status
         return None
 
-    def send(self, order: OverrideOrder | ModeOrder, wait_s: float) -> Ack | None:
-        """Repeats the order, which changes nothing, in case it fell into a restart or a takeover."""
-        topic = self._topics("mode/set" if isinstance(order, ModeOrder) else "override/set")
+    def send(self, order: OverrideOrderPayload | ModeOrderPayload, wait_s: float) -> AckPayload | None:
+        """Sends the order until it is answered, in case of a restart or a takeover. Repeats change nothing."""
+        topic = self._topics("mode/set" if isinstance(order, ModeOrderPayload) else "override/set")
         deadline, resend_at = time.monotonic() + wait_s, 0.0
         while time.monotonic() < deadline:
             if time.monotonic() >= resend_at and self._connection.publish(topic, order.encode(), qos=1):
@@ -60,16 +60,16 @@ class Console:
                     return ack
         return None
 
-    def _hear(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
         with suppress(ValidationError):
             if message.topic == self._topics("status"):
-                brief = OfflineBulletin.model_validate_json(message.payload)
-                self._statuses.put(StatusBulletin.model_validate_json(message.payload) if brief.online else brief)
+                brief = OfflinePayload.model_validate_json(message.payload)
+                self._statuses.put(StatusPayload.model_validate_json(message.payload) if brief.online else brief)
             elif not message.retained:
-                self._acks.put(Ack.model_validate_json(message.payload))
+                self._acks.put(AckPayload.model_validate_json(message.payload))
 
 
-def site_time(status: StatusBulletin | None) -> datetime:
+def site_time(status: StatusPayload | None) -> datetime:
     """The time now, on the daemon's clock if that is fast."""
     now = datetime.now(UTC)
     return status.time + (now - status.sent_at) * status.clock_speed if status and status.clock_speed != 1 else now

@@ -21,7 +21,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def parse(model: type[_Model], topic: str, payload: bytes, max_bytes: int = MAX_SMALL_PAYLOAD_BYTES) -> _Model:
-    """Raises `InputError`, naming the topic, the field and the mend."""
+    """Raises `InputError`, naming the topic, the field and the fix."""
     return validate(model, topic, load(topic, payload, max_bytes))
 
 
@@ -42,8 +42,8 @@ def load(topic: str, payload: bytes, max_bytes: int = MAX_SMALL_PAYLOAD_BYTES) -
     except ValueError as error:
         if text.isalpha():
             return text
-        mend = "Write decimals with a point" if _DECIMAL_COMMA.fullmatch(text) else "Send JSON"
-        raise InputError(f"{topic}: {text[:40]!r} is not JSON ({str(error)[:100]}). {mend}.") from None
+        fix = "Write decimals with a point" if _DECIMAL_COMMA.fullmatch(text) else "Send JSON"
+        raise InputError(f"{topic}: {text[:40]!r} is not JSON ({str(error)[:100]}). {fix}.") from None
     if _deeper_than(value, MAX_DEPTH):
         raise too_deep
     return value

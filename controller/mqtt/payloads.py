@@ -55,7 +55,7 @@ MeasuredAt = Annotated[Time | None, Field(description="When it was measured; by 
 
 
 class Payload(BaseModel):
-    """Fields that are not listed are ignored."""
+    """The base of all payloads. Fields that are not listed are ignored."""
 
     model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, populate_by_name=True)
 
@@ -63,7 +63,7 @@ class Payload(BaseModel):
         return self.model_dump_json(by_alias=True, exclude_none=True).encode()
 
 
-class Reading(Payload):
+class ReadingPayload(Payload):
     """A tank's level in metres above its floor, or a meter's flow in litres a second."""
 
     value: Annotated[float, BeforeValidator(_not_boolean)]  # NaN is passed on, as the sign of a faulty sensor
@@ -75,7 +75,7 @@ class Reading(Payload):
         return data if isinstance(data, dict) else {"value": data}
 
 
-class Switches(Payload):
+class SwitchesPayload(Payload):
     """A tank's float switches, which are independent of its level transmitter. Either may be left out."""
 
     low: bool | None = Field(None, description="True while the level is below the low switch.")
@@ -89,7 +89,7 @@ class Switches(Payload):
         return self
 
 
-class LinkState(Payload):
+class LinkStatePayload(Payload):
     """What a pump or a valve is doing."""
 
     on: bool = Field(description="Running, or open.")
@@ -105,7 +105,7 @@ class LinkState(Payload):
         return data if isinstance(data, dict) else {"on": data}
 
 
-class DemandForecast(Payload):
+class DemandForecastPayload(Payload):
     """Demand in litres a second."""
 
     start: Time
@@ -115,7 +115,7 @@ class DemandForecast(Payload):
     )
 
 
-class Prices(Payload):
+class PricesPayload(Payload):
     """Electricity prices. They replace earlier ones for the same times."""
 
     start: Time
@@ -123,8 +123,8 @@ class Prices(Payload):
     price_per_kwh: Values = Field(description="Null where a price is not known.")
 
 
-class Order(Payload):
-    """A misspelt field could change an order's meaning, so it is refused."""
+class OrderPayload(Payload):
+    """The base of all orders. An unknown field is refused, as a misspelt one could change the meaning."""
 
     model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
 
@@ -134,7 +134,7 @@ class Order(Payload):
     time: Time | None = Field(None, description="When it was sent. An order over five minutes old is refused.")
 
 
-class OverrideOrder(Order):
+class OverrideOrderPayload(OrderPayload):
     """An order for one pump or valve, one tank, or one outside input."""
 
     pump: Name | None = Field(None, description="A scheduled pump, valve or pipe, for `on`, `off` or `release`.")
@@ -171,27 +171,27 @@ class OverrideOrder(Order):
         return self
 
 
-class ModeOrder(Order):
+class ModeOrderPayload(OrderPayload):
     """Changes the mode."""
 
     mode: Annotated[Mode, BeforeValidator(lower_case)]
 
 
-class Heartbeat(Payload):
+class HeartbeatPayload(Payload):
     """What the daemons of one site on PostgreSQL tell each other, so that one alone commands."""
 
     daemon: Name
     term: int = Field(description="0 from a standby. It rises with each takeover.")
-    uptime_s: float = Field(description="When it was sent, by the sender's own stopwatch.")
+    uptime_s: float = Field(description="When it was sent, by the sender's monotonic clock.")
 
 
-class Poll(Payload):
+class PollPayload(Payload):
     """Asks gateways for fresh readings."""
 
     time: Time
 
 
-class Command(Payload):
+class CommandPayload(Payload):
     """A lease on a pump or a valve. When it lapses, local control takes over."""
 
     on: bool = Field(description="Run, or open.")
@@ -208,7 +208,7 @@ class Command(Payload):
         return self.model_dump_json().encode()
 
 
-class Ack(Payload):
+class AckPayload(Payload):
     """The answer to an order. An accepted order is on disk by then."""
 
     id: str | None = Field(description="The order's; null if it could not be read.")

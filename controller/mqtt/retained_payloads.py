@@ -7,20 +7,20 @@ from typing import Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from controller.control import outputs, status
-from controller.mpc.request import PlanInForce
+from controller.mpc.request import ActivePlan
 from controller.planning.plan import Plan
 from controller.site.settings.root import Mode
 
 
-class Bulletin(BaseModel):
+class RetainedPayload(BaseModel):
     model_config = ConfigDict(frozen=True, from_attributes=True)
 
     def encode(self) -> bytes:
         return self.model_dump_json().encode()
 
 
-class AlarmBulletin(Bulletin):
-    """An alarm that stands. An empty payload clears it."""
+class AlarmPayload(RetainedPayload):
+    """An active alarm. An empty payload clears it."""
 
     key: str
     active: bool
@@ -32,14 +32,14 @@ class AlarmBulletin(Bulletin):
     expected_at: datetime | None = Field(description="For a breach that is only predicted.")
 
 
-class OfflineBulletin(Bulletin):
+class OfflinePayload(RetainedPayload):
     """The status when the daemon has stopped, and its last will."""
 
     online: bool
     mode: Mode = Field(description="In a last will, as it was when the daemon connected.")
 
 
-class StatusBulletin(OfflineBulletin):
+class StatusPayload(OfflinePayload):
     """The state of the site, sent on each change and every few seconds."""
 
     site: str
@@ -50,7 +50,7 @@ class StatusBulletin(OfflineBulletin):
     host: str = Field(description="Where the daemon in command runs.")
     timezone: str
     currency: str
-    rung: status.Rung = Field(description="What the pumps follow.")
+    rung: status.FallbackLevel = Field(description="What the pumps follow.")
     supply: str = Field(description="`safe`, `at_risk` or `unknown`.")
     solving: bool
     plan: status.PlanStatus | None
@@ -58,24 +58,24 @@ class StatusBulletin(OfflineBulletin):
     links: Mapping[str, status.LinkStatus]
     flow_meters: Mapping[str, status.MeterStatus]
     overrides: tuple[status.Override, ...]
-    alarms: tuple[AlarmBulletin, ...]
+    alarms: tuple[AlarmPayload, ...]
     outages: tuple[status.Outage, ...] = Field((), description="Tanks that are out of service, or booked to be.")
 
 
-class Switch(Bulletin):
+class SwitchPayload(RetainedPayload):
     time: datetime
     on: bool
     speed: float
 
 
-class Breach(Bulletin):
+class BreachPayload(RetainedPayload):
     limit: str
     asset: str
     time: datetime
     message: str
 
 
-class PlanBulletin(Bulletin):
+class PlanPayload(RetainedPayload):
     """The plan in force. Costs, levels and violations are those of its replay in EPANET."""
 
     id: str
@@ -88,13 +88,13 @@ class PlanBulletin(Bulletin):
     cost: float
     energy_kwh: float
     peak_kw: float
-    violations: list[Breach]
-    schedule: dict[str, list[Switch]] = Field(description="By pump or valve. Each setting holds until the next.")
+    violations: list[BreachPayload]
+    schedule: dict[str, list[SwitchPayload]] = Field(description="By pump or valve. Each setting holds until the next.")
     times: list[datetime]
     levels: Mapping[str, tuple[float, ...]] = Field(description="By tank, at those times.")
 
     @classmethod
-    def in_force(cls, current: PlanInForce) -> Self:
+    def in_force(cls, current: ActivePlan) -> Self:
         return cls.of(current.id, current.plan, current.start, current.until, current.trigger, current.demand_source)
 
     @classmethod
@@ -114,10 +114,11 @@ class PlanBulletin(Bulletin):
             energy_kwh=plan.energy_kwh,
             peak_kw=plan.peak_kw,
             violations=[
-                Breach(limit=v.limit, asset=v.asset, time=at(v.time_s), message=v.message) for v in plan.violations
+                BreachPayload(limit=v.limit, asset=v.asset, time=at(v.time_s), message=v.message)
+                for v in plan.violations
             ],
             schedule={
-                link: [Switch(time=at(time_s), on=speed > 0, speed=speed) for time_s, speed in moves.points()]
+                link: [SwitchPayload(time=at(time_s), on=speed > 0, speed=speed) for time_s, speed in moves.points()]
                 for link, moves in plan.schedule.items()
             },
             times=[at(time_s) for time_s in plan.trajectory.times_s],

@@ -1,6 +1,7 @@
 """The messages' JSON Schemas. `python -m controller.mqtt.schemas docs/schemas` writes them."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,30 +11,35 @@ from pydantic import TypeAdapter
 from controller.mqtt import payloads, retained_payloads
 
 _INCOMING: dict[str, Any] = {
-    "reading": payloads.Reading | float,
-    "switches": payloads.Switches,
-    "state": payloads.LinkState | bool,
-    "forecast": payloads.DemandForecast,
-    "tariff": payloads.Prices,
-    "override": payloads.OverrideOrder,
-    "mode": payloads.ModeOrder,
+    "reading": payloads.ReadingPayload | float,
+    "switches": payloads.SwitchesPayload,
+    "state": payloads.LinkStatePayload | bool,
+    "forecast": payloads.DemandForecastPayload,
+    "tariff": payloads.PricesPayload,
+    "override": payloads.OverrideOrderPayload,
+    "mode": payloads.ModeOrderPayload,
 }
 _OUTGOING: dict[str, Any] = {
-    "poll": payloads.Poll,
-    "command": payloads.Command,
-    "ack": payloads.Ack,
-    "plan": retained_payloads.PlanBulletin,
-    "status": retained_payloads.StatusBulletin | retained_payloads.OfflineBulletin,
-    "alarm": retained_payloads.AlarmBulletin,
-    "heartbeat": payloads.Heartbeat,
+    "poll": payloads.PollPayload,
+    "command": payloads.CommandPayload,
+    "ack": payloads.AckPayload,
+    "plan": retained_payloads.PlanPayload,
+    "status": retained_payloads.StatusPayload | retained_payloads.OfflinePayload,
+    "alarm": retained_payloads.AlarmPayload,
+    "heartbeat": payloads.HeartbeatPayload,
 }
+
+
+def _published(schema: str) -> str:
+    """The schema with the titles and `$defs` names that were released, which generated clients depend on."""
+    return re.sub(r"\b(Alarm|Offline|Status|Plan)Payload\b", r"\1Bulletin", schema).replace('Payload"', '"')
 
 
 def schema_files() -> dict[str, str]:
     """Each file's name and text."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {
-        f"{name}.json": json.dumps(dialect | TypeAdapter(model).json_schema(), indent=1) + "\n"
+        f"{name}.json": _published(json.dumps(dialect | TypeAdapter(model).json_schema(), indent=1)) + "\n"
         for name, model in (_INCOMING | _OUTGOING).items()
     }
 

@@ -34,7 +34,7 @@ class Violation:
     limit: Limit
     asset: str
     time_s: int  # when it first breaks
-    amount: float  # the worst excess, in the limit's own bank
+    amount: float  # the worst excess, in the limit's own unit
     message: str  # what breaks and by how much, without the time
 
     def __str__(self) -> str:

@@ -39,9 +39,13 @@ def switches(moves: StepSeries, limits: LinkLimits) -> list[tuple[int, bool]]:
     return found
 
 
+def last_day_starts_s(starts_s: Iterable[float], time_s: float) -> list[float]:
+    """The starts that count against `max_starts` at that time: those in the 24 hours up to and including it."""
+    return [start_s for start_s in starts_s if time_s - DAY_S < start_s <= time_s]
+
+
 def starts_in_day(starts_s: Iterable[float], time_s: float) -> int:
-    """The number of starts in the 24 hours up to and including that time."""
-    return sum(time_s - DAY_S < start_s <= time_s for start_s in starts_s)
+    return len(last_day_starts_s(starts_s, time_s))
 
 
 def start_times_s(moves: StepSeries, limits: LinkLimits, cyclic: bool) -> list[int]:

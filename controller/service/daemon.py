@@ -1,4 +1,4 @@
-"""The daemon: it stands by or commands, serves the page, and watches its own threads."""
+"""The daemon: it runs as leader or standby, serves the page, and monitors its own threads."""
 
 import logging
 import queue
@@ -8,16 +8,17 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Self
 
-from controller.control.inputs import Trouble
+from controller.control.inputs import ServiceFault
 from controller.control.orders import Start
 from controller.errors import InputError
 from controller.monitoring.daemon_view import Costs
 from controller.mqtt.connection import Broker
-from controller.mqtt.credentials import broker_of, store_of
+from controller.mqtt.credentials import broker_of
 from controller.mqtt.topics import Topics
-from controller.service.control_loop import Duty
-from controller.service.leader_election import STANDBY, Election
-from controller.service.web_adapter import DaemonHost
+from controller.service.control_loop import ControlLoop
+from controller.service.leader_election import STANDBY, LeaderElection
+from controller.service.records.database import store_of
+from controller.service.web_adapter import WebAdapter
 from controller.site.loader import load_site
 from controller.site.model import Site
 from controller.timing import SiteClock
@@ -36,7 +37,7 @@ _STOP_WITHIN_S = 20.0
 
 
 class Daemon:
-    """A context manager. It installs no signal handlers and configures no logging."""
+    """The running service, as a context manager. It installs no signal handlers and configures no logging."""
 
     def __init__(
         self,
@@ -47,19 +48,19 @@ class Daemon:
         open_orders: bool = False,
         true_costs: Callable[[], Costs | None] | None = None,
     ) -> None:
-        """Raises `InputError` or `StorageError`, here or on entry, for what must be mended before it can start.
+        """Raises `InputError` or `StorageError`, here or on entry, if it cannot start.
 
-        The last two are the demo's, and go to the web server.
+        `open_orders` and `true_costs` are for the demo, and are passed to the web server.
         """
         self.web_url: str | None = None
         self._open_orders, self._true_costs = open_orders, true_costs
         self.site, self.clock = site, clock
-        self.duty: Duty | None = None  # None on standby
+        self.control_loop: ControlLoop | None = None  # None on standby
         self.store = store_of(site)
         self._broker = broker_of(site)
         self._on_step = on_step
-        self._election: Election | None = None  # None on SQLite, where the file's lock decides
-        self._term: int | None = STANDBY  # of the duty
+        self._election: LeaderElection | None = None  # None on SQLite, where the file's lock decides
+        self._term: int | None = STANDBY  # of the control loop
         self._reloads: queue.SimpleQueue[tuple[Site, Broker] | InputError] = queue.SimpleQueue()
         self._stepped_at = time.monotonic()
         self._fault = ""
@@ -77,10 +78,10 @@ class Daemon:
             except UnavailableError as error:
                 log.error("Waiting for the database. %s", error)
             if not database.path:
-                self._election = Election(self.store, self._broker, Topics(self.site.prefix)("heartbeat"))
+                self._election = LeaderElection(self.store, self._broker, Topics(self.site.prefix)("heartbeat"))
             stack.callback(self._stop_loop)  # after the web server has stopped, as it leaves something to store
             if self.site.settings.web.address:
-                self.web_url = stack.enter_context(serve(DaemonHost(self), self._open_orders, self._true_costs))
+                self.web_url = stack.enter_context(serve(WebAdapter(self), self._open_orders, self._true_costs))
                 log.info("The operator's page is at %s", self.web_url)
             if self._election:
                 self._election.start()
@@ -99,9 +100,13 @@ class Daemon:
 
     @property
     def alive(self) -> bool:
-        """False once a thread has died, which only a new process mends."""
-        duty, election = self.duty, self._election
-        return self._thread.is_alive() and (duty is None or duty.alive) and (election is None or election.alive)
+        """False once a thread has died, which only a new process fixes."""
+        control_loop, election = self.control_loop, self._election
+        return (
+            self._thread.is_alive()
+            and (control_loop is None or control_loop.alive)
+            and (election is None or election.alive)
+        )
 
     @property
     def healthy(self) -> bool:
@@ -112,15 +117,19 @@ class Daemon:
         """Why it cannot do its part, which for a standby is to take over."""
         if not self.healthy:
             return "the control loop has stalled"
-        if duty := self.duty:
-            return None if duty.connected and duty.voice.heard else f"no connection to {self._broker}"
+        if control_loop := self.control_loop:
+            return (
+                None
+                if control_loop.connected and control_loop.publisher.can_publish
+                else f"no connection to {self._broker}"
+            )
         return (self._election.problem or None) if self._election else self._fault or "starting"
 
     def reload(self) -> None:
         """Reads the site file again, in the caller's thread. A bad file leaves the old one in force."""
         try:
             site = load_site(self.site.path or "")
-            _check_same_wiring(self.site, site)
+            _check_same_connections(self.site, site)
             site.settings.web.token()
             self._reloads.put((site, broker_of(site)))
         except InputError as error:
@@ -133,7 +142,7 @@ class Daemon:
             try:
                 pause_s = self._step()
             except Exception as error:
-                # Neither the watchdog nor a standby hears from us, so a fault that lasts ends in a restart.
+                # No watchdog signal or heartbeat is sent, so a fault that lasts ends in a restart.
                 if repr(error) != self._fault:
                     log.error(
                         "The control loop failed, and tries again. %s",
@@ -146,7 +155,7 @@ class Daemon:
                 self._stepped_at, self._fault = time.monotonic(), ""
                 self._on_step()
                 self._wake.wait(pause_s)
-        stored_all = self._end_duty()
+        stored_all = self._stop_control_loop()
         if self._election:
             self._election.close(hand_over=stored_all)
 
@@ -154,19 +163,19 @@ class Daemon:
         election = self._election
         term = election.term if election else None
         if term != self._term:
-            self._end_duty()
-        if self.duty is None and term != STANDBY:
-            self._begin_duty(term)
+            self._stop_control_loop()
+        if self.control_loop is None and term != STANDBY:
+            self._start_control_loop(term)
         while not self._reloads.empty():
             self._apply(self._reloads.get())
         pause_s = min(_LONGEST_PAUSE_S, self.clock.wall_s(_LONGEST_SITE_PAUSE_S))
-        if self.duty:
-            pause_s = min(pause_s, self.clock.wall_s((self.duty.step() - self.clock.now()).total_seconds()))
-        if election and (self.duty is None or self.duty.connected):
-            election.pulse()
+        if self.control_loop:
+            pause_s = min(pause_s, self.clock.wall_s((self.control_loop.step() - self.clock.now()).total_seconds()))
+        if election and (self.control_loop is None or self.control_loop.connected):
+            election.heartbeat()
         return max(pause_s, _SHORTEST_PAUSE_S)
 
-    def _begin_duty(self, term: int | None) -> None:
+    def _start_control_loop(self, term: int | None) -> None:
         def may_command() -> bool:
             return self._election is None or self._election.may_command(term or STANDBY)
 
@@ -175,9 +184,9 @@ class Daemon:
         if self._election:
             self._reload_if_edited()
         writer = Writer(self.store, term, on_safe=self._wake.set)
-        self.duty = Duty(self.site, self._broker, self.clock, writer, may_command, self._wake.set, start)
+        self.control_loop = ControlLoop(self.site, self._broker, self.clock, writer, may_command, self._wake.set, start)
         self._term = term
-        log.info("In command of %s, in %s mode", self.site.name, self.duty.core.mode)
+        log.info("In command of %s, in %s mode", self.site.name, self.control_loop.core.mode)
 
     def _reload_if_edited(self) -> None:
         """A standby may not have been told of an edit, which may have been to stop automatic control."""
@@ -191,19 +200,19 @@ class Daemon:
             else:
                 self._apply(loaded)
 
-    def _end_duty(self) -> bool:
-        duty, self.duty, self._term = self.duty, None, STANDBY
-        if duty:
-            duty.close()
-        return duty is None or not duty.writer.waiting
+    def _stop_control_loop(self) -> bool:
+        control_loop, self.control_loop, self._term = self.control_loop, None, STANDBY
+        if control_loop:
+            control_loop.close()
+        return control_loop is None or not control_loop.writer.waiting
 
     def _apply(self, loaded: tuple[Site, Broker] | InputError) -> None:
         fault = None
         try:
             if isinstance(loaded, InputError):
                 raise loaded
-            if self.duty:
-                self.duty.reload(*loaded)
+            if self.control_loop:
+                self.control_loop.reload(*loaded)
         except InputError as error:
             fault = f"The site file was not reloaded, and the old one stays in force. {error}"
             log.error("%s", fault)
@@ -212,12 +221,12 @@ class Daemon:
             if self._election:
                 self._election.connection.broker = self._broker
             log.info("Reloaded %s", self.site.path)
-        if self.duty:
-            self.duty.core.take(Trouble("site_file", fault), self.clock.now())
+        if self.control_loop:
+            self.control_loop.core.handle(ServiceFault("site_file", fault), self.clock.now())
 
 
-def _check_same_wiring(old: Site, new: Site) -> None:
-    def wiring(site: Site) -> dict[str, object]:
+def _check_same_connections(old: Site, new: Site) -> None:
+    def connections(site: Site) -> dict[str, object]:
         return {
             "name": site.name,
             "mqtt.url": site.settings.mqtt.url,
@@ -226,5 +235,5 @@ def _check_same_wiring(old: Site, new: Site) -> None:
             "web.listen": site.settings.web.listen,
         }
 
-    if changed := [key for key, value in wiring(new).items() if value != wiring(old)[key]]:
+    if changed := [key for key, value in connections(new).items() if value != connections(old)[key]]:
         raise InputError(f"{new.path}: {', '.join(changed)} cannot change while the daemon runs. Restart it.")

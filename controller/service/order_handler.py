@@ -1,4 +1,4 @@
-"""Where operators' orders are read, obeyed, put on record and answered."""
+"""Parses, rate-limits, executes, records and acknowledges operators' orders."""
 
 import logging
 import time
@@ -10,11 +10,11 @@ from datetime import datetime
 from typing import Any, Literal
 
 from controller.control import inputs
-from controller.control.core import Core
+from controller.control.core import Controller
 from controller.errors import InputError
 from controller.mqtt.connection import Message
 from controller.mqtt.parsing import load, validate
-from controller.mqtt.payloads import Ack, ModeOrder, OverrideOrder
+from controller.mqtt.payloads import AckPayload, ModeOrderPayload, OverrideOrderPayload
 from controller.text import escaped
 from storage.records import OrderRecord, Record
 from storage.writer import Writer
@@ -31,32 +31,32 @@ _BUSY_S = 0.1  # the longest that orders keep the loop from its commands
 class Submission:
     message: Message  # on override/set or mode/set
     via: Literal["mqtt", "web"]
-    on_answer: Callable[[Ack], None] = lambda _: None
+    on_answer: Callable[[AckPayload], None] = lambda _: None
 
 
-class Desk:
-    """An order acts at once, but is acknowledged only when it would outlive a crash."""
+class OrderHandler:
+    """The queue of orders. An order acts at once, but is acknowledged only once it is stored."""
 
     def __init__(self, writer: Writer, remember: Callable[[Record], int]) -> None:
         """`remember` writes a record together with the core's state, and gives the writer's ticket."""
         self._writer, self._remember = writer, remember
         self._inbox: deque[Submission] = deque(maxlen=MAX_WAITING)
-        self._answers: deque[tuple[int, Ack, Submission]] = deque(maxlen=MAX_WAITING)
+        self._answers: deque[tuple[int, AckPayload, Submission]] = deque(maxlen=MAX_WAITING)
         self._allowance, self._counted_at = float(BURST), time.monotonic()
 
     def submit(self, submission: Submission) -> None:
-        """From any thread."""
+        """Queues an order. Any thread may call it."""
         self._inbox.append(submission)
 
-    def work(self, core: Core, now: datetime) -> bool:
-        """Says whether there were orders."""
+    def work(self, core: Controller, now: datetime) -> bool:
+        """Executes the waiting orders, and returns whether there were any."""
         had_orders, deadline = bool(self._inbox), time.monotonic() + _BUSY_S
         while self._inbox and time.monotonic() < deadline:
             submission = self._inbox.popleft()
             self._answers.append((*self._handle(core, submission, now), submission))
         return had_orders
 
-    def answer(self, publish: Callable[[Ack], bool]) -> None:
+    def answer(self, publish: Callable[[AckPayload], bool]) -> None:
         for _ in range(len(self._answers)):
             ticket, ack, submission = waiting = self._answers.popleft()
             if self._writer.is_safe(ticket) and (publish(ack) or submission.via == "web"):
@@ -64,7 +64,7 @@ class Desk:
             else:
                 self._answers.append(waiting)
 
-    def _handle(self, core: Core, submission: Submission, now: datetime) -> tuple[int, Ack]:
+    def _handle(self, core: Controller, submission: Submission, now: datetime) -> tuple[int, AckPayload]:
         """Gives the ticket that the answer waits for; 0 for a refusal, which need not wait."""
         message, document, within_rate = submission.message, None, self._within_rate()
         record = OrderRecord(now, uuid.uuid4().hex, submission.via, accepted=False, message="")
@@ -78,7 +78,7 @@ class Desk:
         else:
             answer = core.order(order, now)
             record = replace(_with_order(record, order), accepted=answer.accepted, message=answer.message)
-        ack = Ack(id=record.id, accepted=record.accepted, message=record.message)
+        ack = AckPayload(id=record.id, accepted=record.accepted, message=record.message)
         if not within_rate:
             return 0, ack
         verdict = ack.message if ack.accepted else f"Refused. {ack.message}"
@@ -98,9 +98,9 @@ class Desk:
 
 def _read(message: Message, document: Any) -> inputs.Order:
     if message.topic.endswith("mode/set"):
-        mode = validate(ModeOrder, message.topic, document)
+        mode = validate(ModeOrderPayload, message.topic, document)
         return inputs.ModeOrder(mode.id, mode.mode, mode.operator, mode.reason or "", mode.time, message.retained)
-    order = validate(OverrideOrder, message.topic, document)
+    order = validate(OverrideOrderPayload, message.topic, document)
     same = order.model_dump(include={"id", "operator", "time", "target"})
     same |= {"reason": order.reason or "", "retained": message.retained}
     if order.input:

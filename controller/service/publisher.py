@@ -1,4 +1,4 @@
-"""All that the daemon in command says on the broker, on the connection that also brings its orders."""
+"""Publishes commands, status, plans and alarms, on the connection that also receives orders."""
 
 import socket
 import threading
@@ -10,11 +10,11 @@ from importlib.metadata import version
 
 from controller.control.outputs import Command
 from controller.control.status import Status
-from controller.mpc.request import PlanInForce
+from controller.mpc.request import ActivePlan
 from controller.mqtt.codec import encode_command
 from controller.mqtt.connection import Broker, Connection, Message
-from controller.mqtt.payloads import Ack, Poll
-from controller.mqtt.retained_payloads import AlarmBulletin, OfflineBulletin, PlanBulletin, StatusBulletin
+from controller.mqtt.payloads import AckPayload, PollPayload
+from controller.mqtt.retained_payloads import AlarmPayload, OfflinePayload, PlanPayload, StatusPayload
 from controller.mqtt.topics import Topics
 from controller.site.model import Site
 from controller.site.settings.root import Mode
@@ -23,8 +23,8 @@ STATUS_EVERY_S = 5.0
 _MOST_FOUND_ALARMS = 10_000
 
 
-class Voice:
-    """It keeps the broker's retained messages true, and says nothing while `may_speak` is false."""
+class Publisher:
+    """The leader's MQTT output. It keeps retained messages current, and sends nothing unless `may_publish` allows."""
 
     def __init__(
         self,
@@ -32,94 +32,94 @@ class Voice:
         broker: Broker,
         mode: Mode,
         clock_speed: float,
-        may_speak: Callable[[], bool],
+        may_publish: Callable[[], bool],
         on_order: Callable[[Message], None],
     ) -> None:
         self._topics = topics = Topics(site.prefix)
-        self._may_speak, self._on_order = may_speak, on_order
+        self._may_publish, self._on_order = may_publish, on_order
         self._about = {
             "online": True,
             "clock_speed": clock_speed,
             "version": version("pumphouse"),
             "host": socket.gethostname(),
         }
-        self._fresh = threading.Event()  # the broker may have forgotten all that we told it
-        self._was_heard = False
+        self._reconnected = threading.Event()  # the broker may have lost the retained messages
+        self._could_publish = False
         self._found_alarms: deque[str] = deque(maxlen=_MOST_FOUND_ALARMS)
-        self._told_alarms: dict[str, datetime] = {}
-        self._told_plan: str | None = None
+        self._published_alarms: dict[str, datetime] = {}
+        self._published_plan: str | None = None
         self._status_due_at = 0.0
         self.connection = Connection(
             broker,
             "commands",
             [topics(name) for name in ("override/set", "mode/set", "status", "alarm/+")],
-            self._hear,
-            on_connect=self._fresh.set,
-            will=self._farewell(mode),
+            self._on_message,
+            on_connect=self._reconnected.set,
+            will=self._last_will(mode),
             reveal_retained=True,
         )
 
     @property
-    def heard(self) -> bool:
-        return self.connection.connected and self._may_speak()
+    def can_publish(self) -> bool:
+        return self.connection.connected and self._may_publish()
 
     def regained(self) -> bool:
-        """True once after each spell in which messages were dropped."""
-        was_heard, self._was_heard = self._was_heard and not self._fresh.is_set(), self.heard
-        if was_heard or not self._was_heard:
+        """True once after each period in which messages could not be sent."""
+        could_publish, self._could_publish = self._could_publish and not self._reconnected.is_set(), self.can_publish
+        if could_publish or not self._could_publish:
             return False
-        self._fresh.clear()
-        self._told_alarms, self._told_plan, self._status_due_at = {}, None, 0.0
+        self._reconnected.clear()
+        self._published_alarms, self._published_plan, self._status_due_at = {}, None, 0.0
         return True
 
     def command(self, site: Site, command: Command) -> bool:
-        """At most once and never retained: a broker holds no such message for a gateway that is away."""
-        return self._say(*encode_command(site, command), qos=0)
+        """Publishes at most once and never retained, so that a gateway that is offline gets no old command."""
+        return self._publish(*encode_command(site, command), qos=0)
 
     def poll(self, now: datetime) -> None:
-        self._say(self._topics("poll"), Poll(time=now).encode(), qos=0)
+        self._publish(self._topics("poll"), PollPayload(time=now).encode(), qos=0)
 
-    def ack(self, ack: Ack) -> bool:
-        return self._say(self._topics("override/ack"), ack.encode())
+    def ack(self, ack: AckPayload) -> bool:
+        return self._publish(self._topics("override/ack"), ack.encode())
 
-    def plan(self, plan: PlanInForce) -> None:
-        if plan.id != self._told_plan and self.heard:
-            self._say(self._topics("plan"), PlanBulletin.in_force(plan).encode(), retain=True)
-            self._told_plan, self._status_due_at = plan.id, 0.0
+    def plan(self, plan: ActivePlan) -> None:
+        if plan.id != self._published_plan and self.can_publish:
+            self._publish(self._topics("plan"), PlanPayload.in_force(plan).encode(), retain=True)
+            self._published_plan, self._status_due_at = plan.id, 0.0
 
     def status(self, status: Status, changed: bool) -> None:
-        if not self.heard:
+        if not self.can_publish:
             return
         self._alarms(status)
         if changed or time.monotonic() >= self._status_due_at:
             self._status_due_at = time.monotonic() + STATUS_EVERY_S
-            self.connection.will = self._farewell(status.mode)
-            self._say(self._topics("status"), self.bulletin(status).encode(), retain=True)
+            self.connection.will = self._last_will(status.mode)
+            self._publish(self._topics("status"), self.status_payload(status).encode(), retain=True)
 
-    def bulletin(self, status: Status) -> StatusBulletin:
-        return StatusBulletin.model_validate(vars(status) | self._about | {"sent_at": datetime.now(UTC)})
+    def status_payload(self, status: Status) -> StatusPayload:
+        return StatusPayload.model_validate(vars(status) | self._about | {"sent_at": datetime.now(UTC)})
 
     def close(self, mode: Mode) -> None:
-        self._say(*self._farewell(mode), retain=True)
+        self._publish(*self._last_will(mode), retain=True)
         self.connection.close()
 
     def _alarms(self, status: Status) -> None:
-        standing = {self._topics.alarm(alarm.key): alarm for alarm in status.alarms}
+        active = {self._topics.alarm(alarm.key): alarm for alarm in status.alarms}
         found = {self._found_alarms.popleft() for _ in range(len(self._found_alarms))}
-        for topic in {*found, *self._told_alarms} - standing.keys():
-            self._say(topic, b"", retain=True)
-        for topic, alarm in standing.items():
-            if self._told_alarms.get(topic) != alarm.raised_at:
-                self._say(topic, AlarmBulletin.model_validate(alarm).encode(), retain=True)
-        self._told_alarms = {topic: alarm.raised_at for topic, alarm in standing.items()}
+        for topic in {*found, *self._published_alarms} - active.keys():
+            self._publish(topic, b"", retain=True)
+        for topic, alarm in active.items():
+            if self._published_alarms.get(topic) != alarm.raised_at:
+                self._publish(topic, AlarmPayload.model_validate(alarm).encode(), retain=True)
+        self._published_alarms = {topic: alarm.raised_at for topic, alarm in active.items()}
 
-    def _farewell(self, mode: Mode) -> tuple[str, bytes]:
-        return self._topics("status"), OfflineBulletin(online=False, mode=mode).encode()
+    def _last_will(self, mode: Mode) -> tuple[str, bytes]:
+        return self._topics("status"), OfflinePayload(online=False, mode=mode).encode()
 
-    def _say(self, topic: str, payload: bytes, qos: int = 1, retain: bool = False) -> bool:
-        return self._may_speak() and self.connection.publish(topic, payload, qos=qos, retain=retain)
+    def _publish(self, topic: str, payload: bytes, qos: int = 1, retain: bool = False) -> bool:
+        return self._may_publish() and self.connection.publish(topic, payload, qos=qos, retain=retain)
 
-    def _hear(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
         if not message.payload:
             return
         if message.topic == self._topics("status"):

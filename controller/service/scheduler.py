@@ -1,4 +1,4 @@
-"""APScheduler, made proof against a clock that jumps."""
+"""Periodic timers on APScheduler, which tolerate a clock that jumps."""
 
 import time
 from collections.abc import Callable
@@ -12,7 +12,7 @@ _SET_BACK_S = 1.0
 
 
 class _NoCatchingUp(IntervalTrigger):  # type: ignore[misc]
-    """After a jump ahead, APScheduler would list every run that it had missed, which may be millions."""
+    """An interval trigger that skips missed runs. After a jump ahead there may be millions."""
 
     def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
         due: datetime = (previous_fire_time or now) + self.interval
@@ -34,7 +34,7 @@ class Timers:
         self._scheduler.add_job(job, _NoCatchingUp(seconds=period_s, timezone=UTC), **first)
 
     def follow_clock(self) -> None:
-        """Call it often. After a jump back, every job would wait for the clock to catch up."""
+        """Reschedules the jobs if the clock has been set back, or they would wait for it to catch up."""
         before_s, self._offset_s = self._offset_s, time.time() - time.monotonic()
         if self._offset_s < before_s - _SET_BACK_S:
             for job in self._scheduler.get_jobs():

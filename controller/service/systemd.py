@@ -7,14 +7,14 @@ import time
 
 log = logging.getLogger(__name__)
 
-_PAT_EVERY_S = 0.5
+_WATCHDOG_EVERY_S = 0.5
 
 
 class Notifier:
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
-        self._patted_at = 0.0
+        self._notified_at = 0.0
 
     def ready(self) -> None:
         self._send("READY=1")
@@ -25,9 +25,9 @@ class Notifier:
     def stopping(self) -> None:
         self._send("STOPPING=1")
 
-    def pat_watchdog(self) -> None:
-        if time.monotonic() - self._patted_at > _PAT_EVERY_S:
-            self._patted_at = time.monotonic()
+    def notify_watchdog(self) -> None:
+        if time.monotonic() - self._notified_at > _WATCHDOG_EVERY_S:
+            self._notified_at = time.monotonic()
             self._send("WATCHDOG=1")
 
     def _send(self, state: str) -> None:

@@ -1,34 +1,35 @@
-"""The decision core against the plant, on a virtual clock that stands still while a plan is made."""
+"""The controller in closed loop on a virtual clock."""
 
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
 
-from controller.control.core import Core
-from controller.control.inputs import CycleDue, DemandForecast, Level, PlanFailed, Trouble
-from controller.control.outputs import Alarm, Tick
+from controller.control.core import Controller
+from controller.control.inputs import CycleDue, DemandForecast, LevelReading, PlanFailed, ServiceFault
+from controller.control.outputs import Alarm, Command, StepResult
 from controller.errors import InputError
-from controller.mpc.prices import read_data
-from controller.mpc.request import Outcome
-from controller.mpc.step import solve
+from controller.mpc.request import PlanResult
+from controller.mpc.step import mpc_step
 from controller.mqtt.codec import Measurement
 from controller.simulation.gateway.codec import as_decoded
-from controller.simulation.plant.instruments import Sensors
-from controller.simulation.plant.plant import Lease, Plant
+from controller.simulation.plant.instruments import Instruments
+from controller.simulation.plant.plant import Plant, PlcLease
+from controller.site.data_files import read_data
+from controller.site.model import Site
 
-TICK_S = 60
+STEP_S = 60
 _FREE_PLANS, _FIRST_WAIT_S = 6, 900  # in one period; then the wait between plans doubles
 _NEXT_HOUR_S = np.arange(0, 3600, 60)
 
 
 @dataclass
-class Conduct:
-    """What the controller did."""
+class ControllerStats:
+    """Statistics of the controller over a run."""
 
     plans: int = 0
     plan_seconds: float = 0.0
@@ -38,71 +39,94 @@ class Conduct:
     changes: list[float] = field(default_factory=list)
 
 
-class ClosedLoop:
-    def __init__(self, plant: Plant) -> None:
-        self._plant, self._sensors, self._world = plant, Sensors(plant), plant.world
-        site, start = plant.world.site, plant.world.start
-        self.core, self.conduct = Core(site, start, speed=TICK_S), Conduct()
-        self.core.take(read_data(site), start)
-        self._mapped_levels = {signal.asset: signal for signal in site.signals if signal.quantity == "level"}
+class SynchronousLoop:
+    """The fast and the slow loop in one thread. The clock does not advance while a plan is made.
+
+    `step_s` is the longest time between steps. `on_commands` is given each batch of commands at once.
+    """
+
+    def __init__(
+        self, site: Site, start: datetime, step_s: float, on_commands: Callable[[Sequence[Command], datetime], None]
+    ) -> None:
+        self.core, self.stats = Controller(site, start, speed=step_s), ControllerStats()
+        self.core.handle(read_data(site), start)
+        self._start, self._on_commands = start, on_commands
         self._period_s = max(int(site.settings.control.replan_every.total_seconds()), 1)
+        self._cycle, self._plans, self._ready_s = 0, 0, 0
 
-    def run(self, until_s: int, progress: Callable[[int], None] = lambda _: None) -> Conduct:
-        plant, core, cycle = self._plant, self.core, self._plant.time_s // self._period_s
-        plans, ready_s = 0, 0
-        while (time_s := plant.time_s) < until_s:
-            now = self._world.time(time_s)
-            self._tell([*self._sensors.arrivals(), *self._sensors.read()], now)
-            if time_s // self._period_s > cycle:
-                cycle, plans, ready_s = time_s // self._period_s, 0, 0
-                core.take(CycleDue(), now)
-            tick = self._tick(now)
-            # A plant that no plan fits would have the solver run every minute, and a day would take hours.
-            if tick.replan and time_s >= ready_s:
-                self._replan(now)
-                plans += 1
-                ready_s = time_s + _FIRST_WAIT_S * 2 ** (plans - _FREE_PLANS) if plans >= _FREE_PLANS else 0
-                tick = self._tick(now)
-            wanted_s = math.ceil((tick.next_at - self._world.start).total_seconds())
-            plant.advance(min(max(wanted_s, time_s + 1), time_s - time_s % TICK_S + TICK_S, until_s))
-            progress(plant.time_s)
-        return self.conduct
+    def step(self, now: datetime) -> StepResult:
+        """One step of the fast loop; and if that asks for a plan, the plan and a second step."""
+        time_s = int((now - self._start).total_seconds())
+        if time_s // self._period_s > self._cycle:
+            self._cycle, self._plans, self._ready_s = time_s // self._period_s, 0, 0
+            self.core.handle(CycleDue(), now)
+        result = self._fast_step(now)
+        # A plant that no plan fits would have the solver run every minute, and a day would take hours.
+        if result.replan and time_s >= self._ready_s:
+            self._replan(now)
+            self._plans += 1
+            if self._plans >= _FREE_PLANS:
+                self._ready_s = time_s + _FIRST_WAIT_S * 2 ** (self._plans - _FREE_PLANS)
+            result = self._fast_step(now)
+        return result
 
-    def _tell(self, news: Iterable[Measurement | DemandForecast], now: datetime) -> None:
-        for each in news:
-            if isinstance(each, Level) and each.tank in self._mapped_levels:
-                each = as_decoded(self._mapped_levels[each.tank], each)
-            try:
-                self.core.take(each, now)
-            except InputError as error:  # as in the daemon, a refused input is an alarm
-                self.core.take(Trouble("bad_message", str(error)), now)
-
-    def _tick(self, now: datetime) -> Tick:
-        tick = self.core.tick(now)
-        self.conduct.alarms += [alarm for alarm in tick.alarms if alarm.active]
-        for command in tick.commands:
-            self._plant.obey(Lease(command.link, command.speed, command.valid_until, command.seq))
-        if any(command.changed for command in tick.commands):
-            self._tell(self._sensors.states(), now)
-        return tick
+    def _fast_step(self, now: datetime) -> StepResult:
+        result = self.core.step(now)
+        self.stats.alarms += [alarm for alarm in result.alarms if alarm.active]
+        self._on_commands(result.commands, now)
+        return result
 
     def _replan(self, now: datetime) -> None:
-        conduct, began = self.conduct, time.monotonic()
+        stats, began = self.stats, time.monotonic()
         try:
-            outcome = solve(self.core.plan_request(now))
+            result = mpc_step(self.core.plan_request(now))
         except Exception as error:  # as in the daemon, whose solver may die without stopping the pumps
-            conduct.failures[repr(error)] += 1
-            self.core.take(PlanFailed(repr(error)), now)
+            stats.failures[repr(error)] += 1
+            self.core.handle(PlanFailed(repr(error)), now)
             return
-        conduct.plans += 1
-        conduct.plan_seconds += time.monotonic() - began
-        if (change := _change(outcome)) is not None:
-            conduct.changes.append(change)
-        self.core.adopt(f"s{conduct.plans}", outcome, now)
+        stats.plans += 1
+        stats.plan_seconds += time.monotonic() - began
+        if (change := _change(result)) is not None:
+            stats.changes.append(change)
+        self.core.activate_plan(f"s{stats.plans}", result, now)
 
 
-def _change(outcome: Outcome) -> float | None:
-    previous, schedule = outcome.problem.previous, outcome.plan.schedule
+class ClosedLoop(SynchronousLoop):
+    """The controller connected to the simulated plant and its instruments."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant.scenario.site, plant.scenario.start, STEP_S, self._send)
+        self._plant, self._sensors, self._scenario = plant, Instruments(plant), plant.scenario
+        self._mapped_levels = {each.asset: each for each in plant.scenario.site.signals if each.quantity == "level"}
+
+    def run(self, until_s: int, progress: Callable[[int], None] = lambda _: None) -> ControllerStats:
+        plant = self._plant
+        while (time_s := plant.time_s) < until_s:
+            now = self._scenario.time(time_s)
+            self._deliver([*self._sensors.arrivals(), *self._sensors.read()], now)
+            wanted_s = math.ceil((self.step(now).next_at - self._scenario.start).total_seconds())
+            plant.advance(min(max(wanted_s, time_s + 1), time_s - time_s % STEP_S + STEP_S, until_s))
+            progress(plant.time_s)
+        return self.stats
+
+    def _deliver(self, inputs: Iterable[Measurement | DemandForecast], now: datetime) -> None:
+        for each in inputs:
+            if isinstance(each, LevelReading) and each.tank in self._mapped_levels:
+                each = as_decoded(self._mapped_levels[each.tank], each)
+            try:
+                self.core.handle(each, now)
+            except InputError as error:  # as in the daemon, a refused input is an alarm
+                self.core.handle(ServiceFault("bad_message", str(error)), now)
+
+    def _send(self, commands: Sequence[Command], now: datetime) -> None:
+        for command in commands:
+            self._plant.obey(PlcLease(command.link, command.speed, command.valid_until, command.seq))
+        if any(command.changed for command in commands):
+            self._deliver(self._sensors.states(), now)
+
+
+def _change(result: PlanResult) -> float | None:
+    previous, schedule = result.problem.previous, result.plan.schedule
     if not (previous and schedule):
         return None
     was, now = (np.array([each[link].sample(_NEXT_HOUR_S) > 0 for link in schedule]) for each in (previous, schedule))

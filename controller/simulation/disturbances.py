@@ -1,4 +1,4 @@
-"""How the plant differs from the model that the controller has of it."""
+"""Plant-model mismatch: how the simulated plant differs from the controller's model."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,9 @@ _SHARED = 0.5  # of each zone's variance is common to all, as weather is
 
 
 @dataclass(frozen=True)
-class Reality:
+class Disturbances:
+    """The noise, wear and faults of a simulated plant."""
+
     demand_noise: float = 0.0  # the standard deviation, as a share of each zone's demand
     sensor_noise: float = 0.0  # as a share of each tank's range, and of each flow and power
     pump_wear: float = 0.0  # the share of its curve's flow that each pump has lost
@@ -27,7 +29,7 @@ class Reality:
     reports_switches: bool = True  # the float switches reach the telemetry
 
     def demands(self, network: Network, clock: PatternClock | None, from_s: int, horizon_s: int) -> tuple[Demand, ...]:
-        """Each zone's, for a stretch that begins `from_s` after the plant's start. A longer horizon only adds to it."""
+        """Each zone's demand with AR(1) noise, from `from_s` after the start. A longer horizon only adds to it."""
         if not self.demand_noise:
             return ()
         zones, hours_s = demand_zones(network), np.arange(0, horizon_s + _HOUR_S, _HOUR_S)

@@ -1,4 +1,4 @@
-"""The kinds of fault: what each can befall, and the sizes that it takes."""
+"""The kinds of fault: the assets that each can affect, and the sizes that it takes."""
 
 import random
 from collections.abc import Callable, Collection, Mapping
@@ -14,7 +14,7 @@ _WRONG_UNITS = (3.6, 15.85, 60, 86.4, 1000)  # L/s as m³/h, US gallons a minute
 
 
 @dataclass(frozen=True)
-class Size:
+class FaultSize:
     """What the SIZE of a fault may be."""
 
     words: str  # they follow "give the size as"
@@ -29,9 +29,9 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Kind:
+class FaultKind:
     asset: Literal["tank", "pump", "pump or scheduled valve", "junction", "zone", "tank, pump or scheduled valve"]
-    size: Size | None = None
+    size: FaultSize | None = None
 
     def assets(self, site: Site) -> Collection[str]:
         assets: dict[str, Collection[str]] = {
@@ -57,54 +57,56 @@ def _quarter_of_demand(site: Site, _: str) -> float:
     return 0.25 * float(file_demand_lps(site.network, site.network.customers, None, DAY_S).means([0, DAY_S])[0])
 
 
-def _near(chance: random.Random, usual: float) -> float:
-    return usual * chance.uniform(0.5, 2)
+def _near(rng: random.Random, usual: float) -> float:
+    return usual * rng.uniform(0.5, 2)
 
 
-def _either_way(chance: random.Random, usual: float) -> float:
-    return _near(chance, usual) * chance.choice((-1, 1))
+def _either_way(rng: random.Random, usual: float) -> float:
+    return _near(rng, usual) * rng.choice((-1, 1))
 
 
-def _wrong_unit(chance: random.Random, _: float) -> float:
-    factor = chance.choice(_WRONG_UNITS)
-    return chance.choice((factor, 1 / factor))
+def _wrong_unit(rng: random.Random, _: float) -> float:
+    factor = rng.choice(_WRONG_UNITS)
+    return rng.choice((factor, 1 / factor))
 
 
-def _zero_or_wrong_unit(chance: random.Random, usual: float) -> float:
-    return _wrong_unit(chance, usual) if chance.randrange(3) else 0.0
+def _zero_or_wrong_unit(rng: random.Random, usual: float) -> float:
+    return _wrong_unit(rng, usual) if rng.randrange(3) else 0.0
 
 
-def _state(usual: float) -> Size:
-    return Size("1 for stuck on, or 0 for stuck off", _always(usual), lambda chance, _: chance.randrange(2), 0, 1, True)
+def _state(usual: float) -> FaultSize:
+    return FaultSize("1 for stuck on, or 0 for stuck off", _always(usual), lambda rng, _: rng.randrange(2), 0, 1, True)
 
 
-_MINUTES = Size("a number of minutes, from 1 up", _always(10), _near, 1)
-_READING = Size("a factor on the reading, such as 0 or 1000", _always(1000), _zero_or_wrong_unit)
+_MINUTES = FaultSize("a number of minutes, from 1 up", _always(10), _near, 1)
+_READING = FaultSize("a factor on the reading, such as 0 or 1000", _always(1000), _zero_or_wrong_unit)
 
-KINDS: Mapping[str, Kind] = {
-    "dropout": Kind("tank"),
-    "freeze": Kind("tank"),
-    "flicker": Kind("tank", Size("a number of m, from 0 up", _always(0.001), lambda c, _: 10 ** c.uniform(-3, -2), 0)),
-    "spike": Kind("tank", Size("a number of m", _of_range(0.5), _either_way)),
-    "step": Kind("tank", Size("a number of m", _of_range(0.1), _either_way)),
-    "drift": Kind("tank", Size("a number of m an hour", _of_range(0.02), _either_way)),
-    "full": Kind("tank"),
-    "zero": Kind("tank"),
-    "low_switch": Kind("tank", _state(1)),
-    "high_switch": Kind("tank", _state(1)),
-    "trip": Kind("pump or scheduled valve"),
-    "stale_trip": Kind("pump or scheduled valve", _MINUTES),
-    "power_cut": Kind("pump"),
-    "ignore": Kind("pump or scheduled valve"),
-    "stick": Kind("pump or scheduled valve"),
-    "hand": Kind("pump or scheduled valve"),
-    "no_flow": Kind("pump", Size("a share of its usual power, from 0 to 1", _always(0.4), _near, 0, 1)),
-    "contact": Kind("pump or scheduled valve", _state(0)),
-    "silent": Kind("pump or scheduled valve"),
-    "flow_reading": Kind("pump", _READING),
-    "power_reading": Kind("pump", _READING),
-    "slow_poll": Kind("tank, pump or scheduled valve", _MINUTES),
-    "forecast": Kind("zone", Size("a factor on the demand, from 0 up", _always(3.6), _wrong_unit, 0)),
-    "isolate": Kind("tank"),
-    "burst": Kind("junction", Size("a number of L/s, from 0 up", _quarter_of_demand, _near, 0)),
+KINDS: Mapping[str, FaultKind] = {
+    "dropout": FaultKind("tank"),
+    "freeze": FaultKind("tank"),
+    "flicker": FaultKind(
+        "tank", FaultSize("a number of m, from 0 up", _always(0.001), lambda c, _: 10 ** c.uniform(-3, -2), 0)
+    ),
+    "spike": FaultKind("tank", FaultSize("a number of m", _of_range(0.5), _either_way)),
+    "step": FaultKind("tank", FaultSize("a number of m", _of_range(0.1), _either_way)),
+    "drift": FaultKind("tank", FaultSize("a number of m an hour", _of_range(0.02), _either_way)),
+    "full": FaultKind("tank"),
+    "zero": FaultKind("tank"),
+    "low_switch": FaultKind("tank", _state(1)),
+    "high_switch": FaultKind("tank", _state(1)),
+    "trip": FaultKind("pump or scheduled valve"),
+    "stale_trip": FaultKind("pump or scheduled valve", _MINUTES),
+    "power_cut": FaultKind("pump"),
+    "ignore": FaultKind("pump or scheduled valve"),
+    "stick": FaultKind("pump or scheduled valve"),
+    "hand": FaultKind("pump or scheduled valve"),
+    "no_flow": FaultKind("pump", FaultSize("a share of its usual power, from 0 to 1", _always(0.4), _near, 0, 1)),
+    "contact": FaultKind("pump or scheduled valve", _state(0)),
+    "silent": FaultKind("pump or scheduled valve"),
+    "flow_reading": FaultKind("pump", _READING),
+    "power_reading": FaultKind("pump", _READING),
+    "slow_poll": FaultKind("tank, pump or scheduled valve", _MINUTES),
+    "forecast": FaultKind("zone", FaultSize("a factor on the demand, from 0 up", _always(3.6), _wrong_unit, 0)),
+    "isolate": FaultKind("tank"),
+    "burst": FaultKind("junction", FaultSize("a number of L/s, from 0 up", _quarter_of_demand, _near, 0)),
 }

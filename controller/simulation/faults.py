@@ -1,4 +1,4 @@
-"""What can be made to go wrong in the plant."""
+"""Faults of the simulated plant: parsing them, and drawing them at random."""
 
 import math
 import random
@@ -17,7 +17,7 @@ FOR_EVER_S = 10**10
 
 @dataclass(frozen=True)
 class Fault:
-    """Times are seconds from the plant's start."""
+    """One fault on one asset. Times are seconds from the plant's start."""
 
     kind: str
     asset: str
@@ -72,13 +72,13 @@ def parse_fault(text: str, site: Site) -> Fault:
 
 def random_faults(site: Site, count: int, seed: int, span_s: int) -> tuple[Fault, ...]:
     """Of any kind. Each begins in the first three quarters of the span, and lasts from half an hour to twelve."""
-    chance, faults = random.Random(seed), []
+    rng, faults = random.Random(seed), []
     choices = {kind: assets for kind in KINDS if (assets := list(KINDS[kind].assets(site)))}
     for _ in range(count if choices else 0):
-        kind = chance.choice(list(choices))
-        asset, from_s = chance.choice(choices[kind]), 60 * chance.randrange(span_s * 3 // 4 // 60 + 1)
-        for_s = 60 * (chance.randint(1, 10) if kind == "spike" else chance.randint(30, 720))
-        size = sizes.drawn(chance, sizes.usual(site, asset)) if (sizes := KINDS[kind].size) else 0.0
+        kind = rng.choice(list(choices))
+        asset, from_s = rng.choice(choices[kind]), 60 * rng.randrange(span_s * 3 // 4 // 60 + 1)
+        for_s = 60 * (rng.randint(1, 10) if kind == "spike" else rng.randint(30, 720))
+        size = sizes.drawn(rng, sizes.usual(site, asset)) if (sizes := KINDS[kind].size) else 0.0
         faults.append(Fault(kind, asset, from_s, from_s + for_s, float(f"{size:.3g}")))
     return tuple(sorted(faults, key=lambda fault: fault.from_s))
 

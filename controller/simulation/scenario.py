@@ -1,4 +1,4 @@
-"""What every run of one plant shares, whoever controls its pumps."""
+"""The scenario: what every run of one plant shares, whatever controls its pumps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,41 +6,39 @@ from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 from controller.mpc.prices import site_prices
-from controller.network.conditions import DAY_S, Conditions, PatternClock
+from controller.network.conditions import DAY_S, PATTERN_MONDAY, Conditions, PatternClock
 from controller.network.series import StepSeries
-from controller.simulation.disturbances import Reality
+from controller.simulation.disturbances import Disturbances
 from controller.simulation.faults import Fault, simple_faults
-from controller.simulation.plant.float_switches import FloatSwitches, float_switches, healthy_ranges
-from controller.simulation.plant.local_control import own_control
-from controller.site.influence import Layout, survey
+from controller.simulation.float_switches import FloatSwitches, float_switches, healthy_ranges
+from controller.simulation.local_control import own_control
+from controller.site.influence import PumpTankInfluence, compute_influence
 from controller.site.model import Site
-
-_A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)  # the day on which `PatternClock` begins every pattern
 
 
 @dataclass(frozen=True)
-class World:
-    """Times in seconds count from `start`, which is on a whole minute."""
+class Scenario:
+    """A site, a start time and its disturbances. Times in seconds count from `start`, which is on a whole minute."""
 
     site: Site
     start: datetime
-    reality: Reality
+    disturbances: Disturbances
     on_file_clock: bool = False  # EPANET runs the file with its own times, as any replay of it does
     healthy_s: int = DAY_S  # the default float switches lie outside the levels of a healthy run this long
 
     @cached_property
-    def layout(self) -> Layout:
-        return survey(self.site)
+    def influence(self) -> PumpTankInfluence:
+        return compute_influence(self.site)
 
     @cached_property
     def switches(self) -> FloatSwitches:
-        conditions = replace(self, reality=Reality()).conditions(0, self.healthy_s)
-        healthy_m = healthy_ranges(self.site, conditions, own_control(self.site, self.layout, self.start))
-        return float_switches(self.site, self.layout, self.start, healthy_m)
+        conditions = replace(self, disturbances=Disturbances()).conditions(0, self.healthy_s)
+        healthy_m = healthy_ranges(self.site, conditions, own_control(self.site, self.influence, self.start))
+        return float_switches(self.site, self.influence, self.start, healthy_m)
 
     @cached_property
     def faults(self) -> tuple[Fault, ...]:
-        return tuple(simple_faults(self.site, self.reality.faults))
+        return tuple(simple_faults(self.site, self.disturbances.faults))
 
     def fault(self, kind: str, asset: str, time_s: int) -> Fault | None:
         for fault in self.faults:
@@ -50,20 +48,20 @@ class World:
 
     @property
     def min_pressure_m(self) -> Mapping[str, float]:
-        return {**dict.fromkeys(self.layout.pumped_customers, 0.0), **self.site.min_pressure_m}
+        return {**dict.fromkeys(self.influence.pumped_customers, 0.0), **self.site.min_pressure_m}
 
     def time(self, time_s: float) -> datetime:
         return self.start + timedelta(seconds=time_s)
 
     def conditions(self, from_s: int, horizon_s: int) -> Conditions:
-        network, settings, wear = self.site.network, self.site.settings, self.reality.pump_wear
+        network, settings, wear = self.site.network, self.site.settings, self.disturbances.pump_wear
         clock = None if self.on_file_clock else PatternClock(self.time(from_s), settings.timezone)
         step_s = int(settings.control.hydraulic_step.total_seconds())
         return Conditions(
             horizon_s,
             clock,
             hydraulic_step_s=step_s if clock else min(step_s, network.times.hydraulic_step_s),
-            demands=self.reality.demands(network, clock, from_s, horizon_s),
+            demands=self.disturbances.demands(network, clock, from_s, horizon_s),
             flow_factors=dict.fromkeys(network.pumps, 1 - wear) if wear else {},
         )
 
@@ -72,7 +70,12 @@ class World:
         return site_prices(self.site, self.time(from_s), horizon_s)
 
 
-def file_world(site: Site, reality: Reality) -> World:
+def file_scenario(site: Site, disturbances: Disturbances) -> Scenario:
     """For a site in UTC that was made for a bare network: it starts when and as the file does."""
     start_s = site.network.times.start_clock_s
-    return World(site, _A_MONDAY + timedelta(minutes=start_s // 60), reality, on_file_clock=start_s % 60 == 0)
+    return Scenario(
+        site,
+        PATTERN_MONDAY.replace(tzinfo=UTC) + timedelta(minutes=start_s // 60),
+        disturbances,
+        on_file_clock=start_s % 60 == 0,
+    )

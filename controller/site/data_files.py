@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from controller.errors import InputError
 from controller.site.model import Site
 from controller.site.settings.tariffs import TariffSettings
 from forecast.errors import DataError
@@ -84,3 +85,11 @@ def _read_prices(tariff: TariffSettings, timezone: str, path: Path) -> tuple[Pri
     except DataError as error:  # it names the flags of `pumphouse tariff`, which are keys here
         raise DataError(_FLAG.sub(lambda flag: f"the tariff's key `{flag[1].replace('-', '_')}`", str(error))) from None
     return tuple((start.timestamp(), end.timestamp(), price) for start, end, price in rows)
+
+
+def read_data(site: Site) -> SiteData:
+    """For commands that run once, where a file that cannot be read is bad input."""
+    data = SiteFiles(site).changed() or SiteData()
+    if data.faults:
+        raise InputError("\n".join(data.faults))
+    return data

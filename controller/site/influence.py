@@ -1,4 +1,4 @@
-"""Which links move which tanks, and the levels at which the core acts."""
+"""Which links fill and drain which tanks, found from steady-state solves; and the limits that follow."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,7 +28,9 @@ class Rating:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PumpTankInfluence:
+    """The influence of each link on each tank, with the tanks' tops and the pumps' suction limits and ratings."""
+
     fills: Mapping[str, tuple[str, ...]]  # by link: the tanks that it raises, the most affected first
     draws: Mapping[str, tuple[str, ...]]  # by link: the tanks that it lowers
     top_m: Mapping[str, float | None]  # by tank; None where it may fill
@@ -44,12 +46,14 @@ class Layout:
         return [link for link, tanks in self.draws.items() if tank in tanks]
 
 
-def survey(site: Site) -> Layout:
+def compute_influence(site: Site) -> PumpTankInfluence:
     network, links, tanks = site.network, list(site.links), list(site.network.tanks)
     if not (tanks and links):
         nothing = dict.fromkeys(links, ())
         untopped, fastest_mps = dict.fromkeys(tanks), dict.fromkeys(tanks, 1.0)
-        return Layout(nothing, nothing, untopped, fastest_mps, _pumped_customers(site), ratings=_ratings(site))
+        return PumpTankInfluence(
+            nothing, nothing, untopped, fastest_mps, _pumped_customers(site), ratings=_ratings(site)
+        )
     gains, losses, fastest_lps = _effects(site)
     downstream, upstream = tanks_fed_by(network), tanks_drawn_by(network)
     for row, link in enumerate(links):
@@ -60,7 +64,7 @@ def survey(site: Site) -> Layout:
     draws = {link: _notable(losses, row, tanks) for row, link in enumerate(links)}
     pumped = {tank for link in site.scheduled if link in network.pumps for tank in fills[link]}
     capped = {tank for tank in pumped - gravity_fed_tanks(network) if network.tanks[tank].range_m > 0}
-    return Layout(
+    return PumpTankInfluence(
         fills=fills,
         draws={link: tuple(tank for tank in draws[link] if tank not in fills[link]) for link in links},
         top_m={
@@ -83,8 +87,8 @@ def _ratings(site: Site) -> dict[str, Rating]:
     }
     if not all(flows_lps.values()):
         middle_m = [tank.middle_m for tank in network.tanks.values()]
-        with SteadyStateSolver(network, Conditions(DAY_S), links) as probe:
-            running_lps = np.nan_to_num(probe.snapshot(0, middle_m, [1.0] * len(links)).flow_lps).tolist()
+        with SteadyStateSolver(network, Conditions(DAY_S), links) as solver:
+            running_lps = np.nan_to_num(solver.snapshot(0, middle_m, [1.0] * len(links)).flow_lps).tolist()
         flows_lps = {name: flows_lps[name] or lps for name, lps in zip(network.pumps, running_lps, strict=True)}
     return {name: Rating(flows_lps[name], rated_kw(pump)) for name, pump in network.pumps.items()}
 
@@ -111,10 +115,10 @@ def _pumped_customers(site: Site) -> tuple[str, ...]:
     if not (links and network.customers):
         return ()
     middle_m = [tank.middle_m for tank in network.tanks.values()]
-    with SteadyStateSolver(network, Conditions(DAY_S), links, dict.fromkeys(network.customers, 0.0)) as probe:
+    with SteadyStateSolver(network, Conditions(DAY_S), links, dict.fromkeys(network.customers, 0.0)) as solver:
 
         def least_m(settings: list[float]) -> Floats:
-            margins = [probe.snapshot(hour * 3600, middle_m, settings).pressure_margin_m for hour in range(0, 24, 3)]
+            margins = [solver.snapshot(hour * 3600, middle_m, settings).pressure_margin_m for hour in range(0, 24, 3)]
             least: Floats = np.min(margins, axis=0)
             return least
 
@@ -129,12 +133,12 @@ def _effects(site: Site) -> tuple[Floats, Floats, list[float]]:
     network, links = site.network, list(site.links)
     middle_m = [tank.middle_m for tank in network.tanks.values()]
     groups = [*stations(network), *((valve,) for valve in site.settings.valve)]
-    with SteadyStateSolver(network, Conditions(DAY_S), links) as probe:
+    with SteadyStateSolver(network, Conditions(DAY_S), links) as solver:
         inflows: dict[frozenset[str], Floats] = {}
 
         def inflow_lps(running: set[str]) -> Floats:
             if (key := frozenset(running)) not in inflows:
-                inflows[key] = probe.snapshot(0, middle_m, [float(link in running) for link in links]).inflow_lps
+                inflows[key] = solver.snapshot(0, middle_m, [float(link in running) for link in links]).inflow_lps
             return inflows[key]
 
         changes = []

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from controller.network.topology import districts
-from controller.site.influence import Layout
+from controller.site.influence import PumpTankInfluence
 from controller.site.model import Site
 
 
@@ -25,11 +25,11 @@ def customers_without_storage(site: Site, isolated: Collection[str]) -> dict[str
     return {tank: customers for tank, customers in found.items() if customers}
 
 
-def outage_warning(site: Site, layout: Layout, tank: str, isolated: Collection[str]) -> str | None:
+def outage_warning(site: Site, influence: PumpTankInfluence, tank: str, isolated: Collection[str]) -> str | None:
     """`isolated` are all the tanks that would be out of service together."""
     if tank not in customers_without_storage(site, isolated):
         return None
-    if not (pumps := [link for link in layout.fillers(tank) if link in site.scheduled and link in site.pumps]):
+    if not (pumps := [link for link in influence.fillers(tank) if link in site.scheduled and link in site.pumps]):
         return f"tank {tank}'s customers have no other storage, and no scheduled pump can feed them"
     return (
         f"tank {tank}'s customers have no other storage, so {' or '.join(pumps)} has to run without a break to feed "

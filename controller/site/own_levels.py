@@ -34,13 +34,13 @@ def own_lowest_m(network: Network) -> dict[str, float | None]:
 
 def _controlled_tanks(network: Network) -> set[str]:
     """The tanks that a controlled link fills, or whose level moves a link that does not draw on them."""
-    watches = [(control.link, control.node) for control in network.controls]
-    watches += [(link, node) for rule in network.rules for link in rule.links for node in (None, *rule.nodes)]
-    watches += [(name, None) for name, pump in network.pumps.items() if pump.speed_pattern]
+    watched = [(control.link, control.node) for control in network.controls]
+    watched += [(link, node) for rule in network.rules for link in rule.links for node in (None, *rule.nodes)]
+    watched += [(name, None) for name, pump in network.pumps.items() if pump.speed_pattern]
     fed, drawn = tanks_fed_by(network), tanks_drawn_by(network)
-    filled = {tank for link, _ in watches for tank in fed.get(link, ())}
+    filled = {tank for link, _ in watched for tank in fed.get(link, ())}
     return filled | {
-        node for link, node in watches if node and node in network.tanks and node not in drawn.get(link, ())
+        node for link, node in watched if node and node in network.tanks and node not in drawn.get(link, ())
     }
 
 

@@ -17,8 +17,8 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from controller.control.status import Status
-from controller.monitoring.daemon_view import Host, Snapshot
-from controller.monitoring.monitor import Watcher
+from controller.monitoring.daemon_view import DaemonSnapshot, DaemonView
+from controller.monitoring.monitor import DaemonMonitor
 from controller.web.auth import Fence, Gate, is_loopback
 from controller.web.charts.live import live_scene
 from controller.web.charts.network_map import atlas
@@ -30,12 +30,12 @@ MAX_ORDER_BYTES = 16 * 2**10
 _STANDBY = "This daemon is on standby. Use the active one."
 
 
-def create_app(host: Host, watcher: Watcher, open_orders: bool = False) -> Starlette:
+def create_app(host: DaemonView, monitor: DaemonMonitor, open_orders: bool = False) -> Starlette:
     """`open_orders` takes orders with no token, and only ever on loopback."""
     mimetypes.add_type("text/javascript", ".js")  # some Windows registries say otherwise, and browsers then refuse it
     address = host.snapshot().site.settings.web.address
     loopback_only = address is None or is_loopback(address[0])
-    routes = _Routes(host, watcher, Gate(open_orders and loopback_only))
+    routes = _Routes(host, monitor, Gate(open_orders and loopback_only))
     return Starlette(
         routes=[
             Route("/", lambda _: FileResponse(STATIC / "index.html")),
@@ -56,8 +56,8 @@ def create_app(host: Host, watcher: Watcher, open_orders: bool = False) -> Starl
 
 
 class _Routes:
-    def __init__(self, host: Host, watcher: Watcher, gate: Gate) -> None:
-        self._host, self._watcher, self._gate = host, watcher, gate
+    def __init__(self, host: DaemonView, monitor: DaemonMonitor, gate: Gate) -> None:
+        self._host, self._monitor, self._gate = host, monitor, gate
         self._atlas = lru_cache(1)(atlas)
 
     # The probes are asynchronous, so that they never queue behind the charts for a thread.
@@ -70,7 +70,7 @@ class _Routes:
         return _verdict(_STANDBY if passed_over else seen.not_ready)
 
     def metrics(self, _: Request) -> Response:
-        ours = generate_latest(Metrics(self._host.snapshot(), self._watcher.costs))
+        ours = generate_latest(Metrics(self._host.snapshot(), self._monitor.costs))
         return Response(ours + generate_latest(PROCESS_COLLECTOR), media_type=CONTENT_TYPE_LATEST)
 
     def status(self, _: Request) -> Response:
@@ -91,7 +91,7 @@ class _Routes:
         return _json({"id": ack.id, "accepted": ack.accepted, "message": ack.message}, 200 if ack.accepted else 422)
 
     def now(self, _: Request) -> Response:
-        (seen, status), costs = self._active(), self._watcher.costs
+        (seen, status), costs = self._active(), self._monitor.costs
         return _json(
             {
                 "site": seen.site.name,
@@ -100,20 +100,20 @@ class _Routes:
                 "healthy": seen.healthy,
                 "orders": self._gate.orders(seen.site.settings.web),
                 "status": status,
-                "reasons": plan_reasons(status, seen.plan, self._watcher.fills),
+                "reasons": plan_reasons(status, seen.plan, self._monitor.fills),
                 "costs": costs and {**vars(costs), "saved": costs.saved},
             }
         )
 
     def charts(self, _: Request) -> Response:
         seen, status = self._active()
-        with self._watcher.lock:
-            return _json(live_scene(seen.site, status, seen.plan, self._watcher.diary))
+        with self._monitor.lock:
+            return _json(live_scene(seen.site, status, seen.plan, self._monitor.trends))
 
     def map(self, _: Request) -> Response:
         return _json(self._atlas(self._host.snapshot().site.network))
 
-    def _active(self) -> tuple[Snapshot, Status]:
+    def _active(self) -> tuple[DaemonSnapshot, Status]:
         seen = self._host.snapshot()
         if seen.status is None:
             # Hanging up lets a load balancer give the client's next try to the other daemon.

@@ -8,8 +8,8 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from controller.control.outputs import Severity, Source
-from controller.control.status import Rung, Status
-from controller.monitoring.daemon_view import Costs, Snapshot
+from controller.control.status import FallbackLevel, Status
+from controller.monitoring.daemon_view import Costs, DaemonSnapshot
 from controller.site.settings.root import Mode
 
 Value = float | None  # None leaves the sample out
@@ -43,7 +43,7 @@ _PLAN = (
 class Metrics:
     """A Prometheus collector for one moment."""
 
-    seen: Snapshot
+    seen: DaemonSnapshot
     costs: Costs | None
 
     def collect(self) -> Iterator[Metric]:
@@ -64,7 +64,7 @@ class Metrics:
     def _site(self, status: Status) -> Iterator[Metric]:
         for label, meaning, states, present in (
             ("mode", "1 for the mode in force.", get_args(Mode), status.mode),
-            ("rung", "1 for what the pumps follow.", get_args(Rung), status.rung),
+            ("rung", "1 for what the pumps follow.", get_args(FallbackLevel), status.rung),
             ("supply", "1 for the state of supply.", ("safe", "at_risk", "unknown"), status.supply),
         ):
             yield self._each(label, meaning, label, {state: state == present for state in states})

@@ -8,22 +8,24 @@ from contextlib import contextmanager
 import uvicorn
 
 from controller.errors import InputError
-from controller.monitoring.daemon_view import Costs, Host
-from controller.monitoring.monitor import Watcher
+from controller.monitoring.daemon_view import Costs, DaemonView
+from controller.monitoring.monitor import DaemonMonitor
 from controller.web.app import create_app
 
 _STOP_WITHIN_S = 2
 
 
 @contextmanager
-def serve(host: Host, open_orders: bool = False, true_costs: Callable[[], Costs | None] | None = None) -> Iterator[str]:
+def serve(
+    host: DaemonView, open_orders: bool = False, true_costs: Callable[[], Costs | None] | None = None
+) -> Iterator[str]:
     """Gives the page's URL. `true_costs` stands in for the estimate of the saving."""
     settings = host.snapshot().site.settings.web
     assert settings.address, "the caller leaves the server out where web.listen is off"
     settings.token()  # one that cannot be read is better found now than in an emergency
-    watcher, stopping = Watcher(host, true_costs), threading.Event()
+    monitor, stopping = DaemonMonitor(host, true_costs), threading.Event()
     config = uvicorn.Config(
-        create_app(host, watcher, open_orders),
+        create_app(host, monitor, open_orders),
         log_config=None,
         log_level="error",
         access_log=False,
@@ -37,7 +39,7 @@ def serve(host: Host, open_orders: bool = False, true_costs: Callable[[], Costs 
         url = _url(*listener.getsockname()[:2])
         threads = [
             threading.Thread(target=server.run, args=([listener],), name="web", daemon=True),
-            threading.Thread(target=watcher.run, args=(stopping,), name="watcher", daemon=True),
+            threading.Thread(target=monitor.run, args=(stopping,), name="watcher", daemon=True),
         ]
         for thread in threads:
             thread.start()
@@ -48,7 +50,7 @@ def serve(host: Host, open_orders: bool = False, true_costs: Callable[[], Costs 
             stopping.set()
             for thread in threads:
                 thread.join(2 * _STOP_WITHIN_S)
-            watcher.remember()
+            monitor.remember()
 
 
 def _listen(name: str, port: int) -> socket.socket:

@@ -11,10 +11,10 @@ import pytest
 from pydantic import TypeAdapter
 
 from controller.control import checkpoint
-from controller.control.core import Core
-from controller.estimation.memory import recall, store
-from controller.estimation.zones import lay_out
-from controller.monitoring.savings import Account
+from controller.control.core import Controller
+from controller.estimation.memory import restore, store
+from controller.estimation.zones import map_zones
+from controller.monitoring.savings import SavingTotals
 from controller.planning.evaluation.verify import verify
 from controller.planning.serialization import plan_to_json, problem_to_json
 from controller.service.records.plans import stored_plan
@@ -102,8 +102,8 @@ def test_every_value_of_the_controllers_state_is_restored(old):
 
 
 def test_what_was_learnt_and_saved_is_restored(old):
-    saved, account = old[0].states(), TypeAdapter(Account)
-    memory, notices = recall(saved["learnt"]["value"], lay_out(SITE.network, "UTC", {}))
+    saved, account = old[0].states(), TypeAdapter(SavingTotals)
+    memory, notices = restore(saved["learnt"]["value"], map_zones(SITE.network, "UTC", {}))
     assert not notices and {path[-1] for path in lost(saved["learnt"]["value"], as_json(store(memory)))} <= {
         "signature"
     }
@@ -125,8 +125,8 @@ def test_a_daemon_carries_on_from_that_state(old):
     saved = old[0].states()
     field = saved["field"]["value"]
     now = datetime.fromtimestamp(field["time_s"], UTC)
-    core = Core(SITE, now, saved)
-    commands, status = {command.link: command for command in core.tick(now).commands}, core.status(now)
+    core = Controller(SITE, now, saved)
+    commands, status = {command.link: command for command in core.step(now).commands}, core.status(now)
     assert (commands["P1"].source, commands["P1"].speed) == ("override", 0.9) and commands["P1"].seq > field["seq"]
     assert status.plan.id == saved["plan"]["value"]["id"] and [each.id for each in status.overrides] == ["a1", "a2"]
     assert {alarm.key for alarm in status.alarms} == {alarm["key"] for alarm in field["alarms"]}
@@ -144,5 +144,5 @@ def test_evidence_against_a_level_is_converted(old):
     now = datetime.fromtimestamp(field["time_s"], UTC)
     (run,) = checkpoint.restore(saved)[0]["field"].sensors["High"].flat_runs
     assert (run.since_s, run.reading_m + run.net_m) == pytest.approx((high["changed_s"], high["unfrozen_m"]))
-    raised = {alarm.key: alarm for alarm in Core(SITE, now, saved).tick(now).alarms if alarm.active}
+    raised = {alarm.key: alarm for alarm in Controller(SITE, now, saved).tick(now).alarms if alarm.active}
     assert "1.40 m higher" in raised["level_stepped.High"].message and "level_stepped.Low" not in raised

@@ -116,6 +116,6 @@ def test_a_small_shortfall_at_the_end_is_announced_only_against_the_sites_own_en
     bench.report()
     outcome = bench.outcome(P1=1)
     short = (Violation("tank_end", "High", 86400, 0.4, "tank High ends 0.400 m below its target"),)
-    bench.core.adopt("a", replace(outcome, plan=replace(outcome.plan, violations=short)), bench.now)
+    bench.core.activate_plan("a", replace(outcome, plan=replace(outcome.plan, violations=short)), bench.now)
     bench.tick()
     assert ("predicted_tank_end.High" in bench.active) == bool(tank)

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from controller.control.inputs import LinkState
-from controller.mpc.step import solve
+from controller.control.inputs import LinkReading
+from controller.mpc.step import mpc_step
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
 
@@ -37,9 +37,9 @@ def after(event=("nothing", "")):
         start = START + details[1] * HOUR
         assert bench.override(asset, details[0], start=start, until=start + HOUR).accepted
     elif kind == "trip":
-        bench.take(LinkState(asset, on=False, available=False))
+        bench.take(LinkReading(asset, on=False, available=False))
     elif kind == "hand":
-        bench.take(LinkState(asset, on=True, available=False))
+        bench.take(LinkReading(asset, on=True, available=False))
     elif kind == "step":
         bench.shown_m[asset] = bench.levels_m[asset] + details[0]
         bench.report()
@@ -62,7 +62,7 @@ def test_only_the_named_assets_constraints_change(event):
 @given(st.sampled_from(["P1", "P2"]), st.sampled_from([("order", "off", 30), ("booking", "off", 2), ("trip",)]))
 def test_the_real_planner_keeps_every_limit_without_one_of_two_pumps(pump, loss):
     bench, usual = after((loss[0], pump, *loss[1:])), limits_of(after().problem())
-    outcome = solve(bench.core.plan_request(bench.now))
+    outcome = mpc_step(bench.core.plan_request(bench.now))
     assert [name for name, limits in limits_of(outcome.problem).items() if limits != usual[name]] == [pump]
     assert outcome.plan.feasible, outcome.plan.violations
     assert outcome.plan.schedule[pump].at(2.5 * 3600) == 0
@@ -71,6 +71,6 @@ def test_the_real_planner_keeps_every_limit_without_one_of_two_pumps(pump, loss)
 @pytest.mark.parametrize(("forced", "other"), [("P1", "P2"), ("P2", "P1")])
 def test_the_real_planner_starts_no_other_pump_in_the_peak_for_one_that_is_forced_on(forced, other):
     bench = after(("booking", forced, "on", 10))
-    schedule = solve(bench.core.plan_request(bench.now)).plan.schedule
+    schedule = mpc_step(bench.core.plan_request(bench.now)).plan.schedule
     peak_s = range(10 * 3600, 11 * 3600, int(MINUTE.total_seconds()))
     assert schedule[forced].sample(peak_s).all() and not schedule[other].sample(peak_s).any()

@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from controller.control.inputs import LinkState, ModeOrder
+from controller.control.inputs import LinkReading, ModeOrder
 from controller.control.status import Status
 from tests.support.core_bench import HOUR, MINUTE, Bench
 from tests.support.twin_peaks import peaks
@@ -52,7 +52,7 @@ def happen(bench, event):
         case ("deafen", name):
             bench.deaf ^= {name}
         case ("available", link, available):
-            bench.take(LinkState(link, available=available))
+            bench.take(LinkReading(link, available=available))
         case ("jump", minutes):
             bench.now += timedelta(minutes=minutes)
 

@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import pytest
 
-from controller.control.core import Core
-from controller.control.inputs import CycleDue, Level, LinkState, Trouble
+from controller.control.core import Controller
+from controller.control.inputs import CycleDue, LevelReading, LinkReading, ServiceFault
 from controller.network.inp.reader import parse_network
 from controller.planning.plan import Violation
 from controller.site.data_files import SiteData
@@ -23,9 +23,9 @@ SECOND = timedelta(seconds=1)
 def test_two_levels_alone_bring_planned_commands():
     bench = Bench(peaks())
     assert bench.tick().replan is None
-    bench.take(Level("Low", 2.5))
+    bench.take(LevelReading("Low", 2.5))
     assert bench.tick().replan is None
-    bench.take(Level("High", 2.0))
+    bench.take(LevelReading("High", 2.0))
     assert (bench.tick().replan, bench.commands) == ("first readings", [])
     bench.silent = {*bench.site.tanks, *bench.site.links}
     bench.follow(P1=1, Booster=1)
@@ -117,7 +117,7 @@ def test_a_plan_that_epanet_could_not_replay_is_not_used():
     bench.follow(P1=1)
     outcome = bench.outcome(P2=1)
     broken = replace(outcome.plan, violations=(Violation("hydraulics", "", 60, 1, "EPANET stopped early"),))
-    bench.core.adopt("bad", replace(outcome, plan=broken), bench.now)
+    bench.core.activate_plan("bad", replace(outcome, plan=broken), bench.now)
     bench.tick()
     assert (bench.core.plan.id, bench.status.rung) == ("plan1", "last_plan")
 
@@ -143,7 +143,7 @@ def test_starts_and_run_times_carry_across_plans_and_restarts():
     assert (history.on, history.since_s, history.starts_s) == (True, -300, (-2400, -300))
     assert history.run_hours == pytest.approx(25 / 60)
     outcome = bench.outcome(P1={0: 0, 40: 1})  # as from a planner that had forgotten them
-    bench.core.adopt("forgetful", replace(outcome, plan=replace(outcome.plan, violations=())), bench.now)
+    bench.core.activate_plan("forgetful", replace(outcome, plan=replace(outcome.plan, violations=())), bench.now)
     bench.run(14 * MINUTE)
     assert bench.command("P1").on and "not yet run for 20 min" in bench.command("P1").reason
     bench.run(HOUR)
@@ -164,7 +164,7 @@ def test_a_slow_solve_is_held_to_what_happens_meanwhile():
     bench.follow()
     outcome = bench.outcome(P1={0: 0, 12: 1})
     bench.run(5 * MINUTE)
-    bench.core.adopt("slow", outcome, bench.now)
+    bench.core.activate_plan("slow", outcome, bench.now)
     bench.run(4 * MINUTE)
     forced = bench.problem().links["P1"].forced
     assert [(window.from_s, window.until_s, window.setting) for window in forced] == [(0, 180, 0), (180, 300, 1)]
@@ -179,7 +179,7 @@ def test_a_restart_carries_on_with_the_plan_and_a_higher_seq():
     commands = bench.tick().commands
     assert {(command.link, command.on) for command in commands} == {("P1", True), ("P2", False), ("Booster", True)}
     assert all(command.seq > before and command.plan_id == "plan1" for command in commands)
-    bench.core = Core(bench.site, bench.now)
+    bench.core = Controller(bench.site, bench.now)
     bench.now += SECOND
     assert bench.follow().commands[0].seq > commands[-1].seq, "even with nothing saved"
 
@@ -199,7 +199,7 @@ def test_a_reload_applies_new_limits_and_drops_a_plan_in_flight():
     bench.follow(P1=1)
     late = bench.outcome(P2=1)
     bench.core = bench.core.reloaded(peaks(tank={"High": {"reserve": "70%"}}), bench.now)
-    bench.core.adopt("late", late, bench.now)
+    bench.core.activate_plan("late", late, bench.now)
     assert bench.run(MINUTE).replan
     assert (bench.core.plan.id, bench.order_of("Booster")) == ("plan1", (True, "fallback"))
 
@@ -258,10 +258,10 @@ def test_a_pump_that_does_not_stop_is_planned_as_running():
 @pytest.mark.parametrize("cause", ["its feed is dead", "the broker is down"])
 def test_a_silent_pump_is_not_blamed(cause):
     bench = Bench(peaks())
-    bench.take(LinkState("P1", on=False))
+    bench.take(LinkReading("P1", on=False))
     if cause == "the broker is down":
         bench.silent = {"P1"}
-        bench.take(Trouble("broker", "It is away."))
+        bench.take(ServiceFault("broker", "It is away."))
     bench.follow(P1={0: 0, 5: 1})
     bench.silent = {"P1"}
     bench.run(65 * MINUTE)
@@ -297,7 +297,7 @@ def test_a_reload_that_changes_nothing_for_control_keeps_the_plan_the_guard_and_
     bench.take(SiteData())
     assert bench.tick().replan is None and bench.core.site is site
     assert bench.core.plan.id == "plan2" and not any(command.changed for command in bench.commands[sent:])
-    bench.core.adopt("late", late, bench.now)
+    bench.core.activate_plan("late", late, bench.now)
     bench.restart(site)
     assert bench.core.plan.id == "late"
 

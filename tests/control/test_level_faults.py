@@ -6,8 +6,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from controller.control.inputs import Level, MeteredFlow, Switches
-from controller.mpc.step import solve
+from controller.control.inputs import FloatSwitchReading, FlowReading, LevelReading
+from controller.mpc.step import mpc_step
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
 
@@ -92,7 +92,7 @@ def with_district_meter(meter_lps, drift_m_an_hour=0.0, leak_lps=0.0):
         bench.distort["High"] = lambda level_m, hours=hours: level_m + drift_m_an_hour * hours
         bench.leak_lps["High"] = leak_lps * bool(hours)
         true_lps = 3 * pattern[minute // 60 % 24] + bench.leak_lps["High"]
-        bench.take(MeteredFlow("ridge", meter_lps(true_lps) if hours else true_lps))
+        bench.take(FlowReading("ridge", meter_lps(true_lps) if hours else true_lps))
         bench.run(2 * MINUTE, 2 * MINUTE)
     return level_alarms(bench)
 
@@ -149,7 +149,7 @@ def test_control_allows_for_a_step_until_it_is_accepted(step_m):
     assert tanks["Low"] == usual["Low"]
     assert tanks["High"].reserve_m.at(0) - usual["High"].reserve_m.at(0) == pytest.approx(max(step_m, 0), abs=0.05)
     assert tanks["High"].top_m - usual["High"].top_m == pytest.approx(min(step_m, 0), abs=0.05)
-    assert not solve(bench.core.plan_request(bench.now)).estimate.bursts
+    assert not mpc_step(bench.core.plan_request(bench.now)).estimate.bursts
     assert bench.tank_order("High", "accept").accepted
     bench.tick()
     assert "level_stepped.High" not in bench.active and bench.problem().tanks == usual
@@ -193,20 +193,20 @@ def test_plans_keep_above_a_low_switch_that_proves_to_be_above_the_reserve():
 @pytest.mark.parametrize("stuck", [{"low": True}, {"high": True}])
 def test_a_stuck_float_is_ignored_once_the_level_has_left_it(stuck):
     bench = on_rules()
-    bench.take(Switches("High", low=False, high=False))
+    bench.take(FloatSwitchReading("High", low=False, high=False))
     bench.run(10 * MINUTE)
-    bench.take(Switches("High", **stuck))
+    bench.take(FloatSwitchReading("High", **stuck))
     bench.run(12 * HOUR, 2 * MINUTE)
     assert bench.faults - {"plan_failed", "level_rules"} == {"float_faulty.High"}
     assert_within_limits(bench, least=0.2)
-    bench.take(Switches("High", low=False, high=False))
+    bench.take(FloatSwitchReading("High", low=False, high=False))
     bench.tick()
     assert "float_faulty.High" not in bench.active
 
 
 def test_a_raw_value_that_the_decoder_rejects_moves_nothing():
     bench = on_rules()
-    bench.take(Level("High", float("nan"), fault="its raw value of 0 is outside raw_range, 4 to 20"))
+    bench.take(LevelReading("High", float("nan"), fault="its raw value of 0 is outside raw_range, 4 to 20"))
     bench.tick()
     assert "raw_range" in bench.active["level_faulty.High"].message
     assert bench.status.tanks["High"].reading_m == 2.0 and bench.now == START
@@ -222,8 +222,8 @@ def test_a_stuck_level_is_found_while_a_pump_that_draws_on_it_is_unknown():
 
 def test_a_switch_is_still_heard_after_the_clock_is_set_back():
     bench = on_rules()
-    bench.take(Switches("High", low=False))
+    bench.take(FloatSwitchReading("High", low=False))
     bench.now -= 3 * HOUR
-    bench.take(Switches("High", low=True))
+    bench.take(FloatSwitchReading("High", low=True))
     bench.tick()
     assert "float_low.High" in bench.active

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from controller.control.core import Core
-from controller.control.inputs import LinkState, ModeOrder
+from controller.control.core import Controller
+from controller.control.inputs import LinkReading, ModeOrder
 from controller.control.orders import MOST_IDS
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
@@ -120,13 +120,13 @@ def test_other_warnings(bench):
 
 
 def test_unavailable_beats_an_override(bench):
-    bench.take(LinkState("P1", on=False, available=False))
+    bench.take(LinkReading("P1", on=False, available=False))
     assert "unavailable" in bench.override("P1", "on").message
     bench.restart()
     bench.tick()
     assert not bench.command("P1").on and "unavailable.P1" in bench.active
     assert bench.problem().links["P1"].forced[-1].setting == 0
-    bench.take(LinkState("P1", available=True))
+    bench.take(LinkReading("P1", available=True))
     bench.tick()
     assert bench.order_of("P1") == (True, "override")
 
@@ -177,12 +177,12 @@ def test_a_short_order_only_suspends_a_longer_stop_or_another_operators_order(be
     [("takeover", 1, "advisory"), ("takeover", 9, "advisory"), ("shared", 1, "advisory"), ("shared", 9, "auto")],
 )
 def test_another_daemons_site_file_brings_back_auto_only_as_a_later_edit(start, modified_s, mode):
-    saved = Core(replace(peaks(control={"mode": "advisory"}), modified_s=5), START).unsaved()
-    core = Core(replace(peaks(), modified_s=modified_s), START, saved, start=start)
-    assert ("mode_kept" in [alarm.key for alarm in core.tick(START).alarms]) == (mode != "auto")
-    assert core.mode == Core(core.site, START, core.unsaved()).mode == mode
+    saved = Controller(replace(peaks(control={"mode": "advisory"}), modified_s=5), START).unsaved()
+    core = Controller(replace(peaks(), modified_s=modified_s), START, saved, start=start)
+    assert ("mode_kept" in [alarm.key for alarm in core.step(START).alarms]) == (mode != "auto")
+    assert core.mode == Controller(core.site, START, core.unsaved()).mode == mode
 
 
 def test_a_standbys_file_may_always_stop_automatic_control():
-    saved = Core(replace(peaks(), modified_s=5), START).unsaved()
-    assert Core(peaks(control={"mode": "advisory"}), START, saved, start="takeover").mode == "advisory"
+    saved = Controller(replace(peaks(), modified_s=5), START).unsaved()
+    assert Controller(peaks(control={"mode": "advisory"}), START, saved, start="takeover").mode == "advisory"

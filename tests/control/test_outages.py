@@ -3,7 +3,7 @@
 import pytest
 
 from controller.control.inputs import ModeOrder
-from controller.mpc.step import solve
+from controller.mpc.step import mpc_step
 from controller.network.inp.reader import parse_network
 from controller.site.loader import default_site
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
@@ -21,8 +21,8 @@ def two_cells():
 
 def plan_of(bench):
     bench.report()
-    outcome = solve(bench.core.plan_request(bench.now))
-    bench.core.adopt("real", outcome, bench.now)
+    outcome = mpc_step(bench.core.plan_request(bench.now))
+    bench.core.activate_plan("real", outcome, bench.now)
     return outcome
 
 

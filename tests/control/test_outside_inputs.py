@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.inputs import DemandForecast, LinkState, MeteredFlow, Prices
-from controller.mpc.step import solve
+from controller.control.inputs import DemandForecast, FlowReading, LinkReading, MarketPrices
+from controller.mpc.step import mpc_step
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import NETWORK, peaks
 
@@ -70,7 +70,7 @@ def test_a_forecast_does_not_change_the_model_that_stands_in_for_a_level(estimat
     bench = Bench(peaks(control={"time_limit": "0.3s", "estimator": estimator}))
     bench.report()
     bench.take(forecast(2.2))
-    bench.core.adopt("a", solve(bench.core.plan_request(bench.now)), bench.now)
+    bench.core.activate_plan("a", mpc_step(bench.core.plan_request(bench.now)), bench.now)
     bench.restart()
     bench.silent = {"Low", "High"}
     bench.run(2 * HOUR)
@@ -79,7 +79,7 @@ def test_a_forecast_does_not_change_the_model_that_stands_in_for_a_level(estimat
 
 
 def test_a_withdrawn_input_stays_withdrawn_when_the_broker_sends_it_again():
-    bench, prices = Bench(peaks()), Prices(START, 3600, (0.2, 0.3))
+    bench, prices = Bench(peaks()), MarketPrices(START, 3600, (0.2, 0.3))
     for news in (forecast(names=("Low", "Ridge")), prices):
         bench.take(news)
     assert "Did you mean 'Ridge'" in bench.withdraw("forecast", target="ridge").message
@@ -110,7 +110,7 @@ def test_a_withdrawn_input_stays_withdrawn_when_the_broker_sends_it_again():
 )
 def test_prices_in_another_unit_are_refused_and_spikes_are_not(per_kwh, tariff, is_used):
     bench = Bench(peaks(tariff={"price": 0.15, **tariff}))
-    bench.take(Prices(START, 3600, per_kwh))
+    bench.take(MarketPrices(START, 3600, per_kwh))
     bench.tick()
     assert (bool(in_use(bench)[1]), "prices_refused" not in bench.active) == (is_used, is_used)
 
@@ -122,7 +122,7 @@ def peak_kw_with(power_kw):
     bench.run(5 * MINUTE)
     bench.silent = {"P1"}
     if power_kw is not None:
-        bench.take(LinkState("P1", on=True, power_kw=power_kw))
+        bench.take(LinkReading("P1", on=True, power_kw=power_kw))
     bench.run(15 * MINUTE)
     bench.silent.clear()
     bench.run(HOUR)
@@ -148,7 +148,7 @@ def test_a_peak_can_be_withdrawn_meter_by_meter():
 
 def test_an_absurd_flow_reaches_neither_the_estimator_nor_the_status():
     bench = Bench(peaks(flow_meter={"town": {"zone": "Low"}, "ridge": {"zone": "High"}}))
-    for news in (MeteredFlow("town", 12_000.0), MeteredFlow("ridge", 9.0), LinkState("P1", on=True, flow_lps=400.0)):
+    for news in (FlowReading("town", 12_000.0), FlowReading("ridge", 9.0), LinkReading("P1", on=True, flow_lps=400.0)):
         bench.take(news)
     bench.tick()
     assert bench.faults == {"reading_implausible.town", "reading_implausible.P1"}

@@ -6,16 +6,15 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from controller.control.inputs import CycleDue, DemandForecast, Level, LinkState, Prices
-from controller.control.measurements.totalizers import billing_period
+from controller.control.inputs import CycleDue, DemandForecast, LevelReading, LinkReading, MarketPrices
 from controller.errors import InputError
 from controller.mpc.prices import site_prices
-from controller.mpc.problem_builder import offline_problem, prices_for
-from controller.mpc.step import solve
+from controller.mpc.problem_builder import forecast_prices, offline_problem
+from controller.mpc.step import mpc_step
 from controller.network.inp.reader import parse_network
 from controller.site.data_files import SiteData
 from controller.site.loader import default_site
-from controller.site.settings.tariffs import TariffSettings
+from controller.site.settings.tariffs import TariffSettings, billing_period
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import TEXT, peaks
 
@@ -23,7 +22,7 @@ NIGHT = {"price": 0.3, "band": [{"from": "23:00", "until": "07:00", "price": 0.1
 
 
 def priced(bench):
-    return prices_for(bench.core.plan_request(bench.now))
+    return forecast_prices(bench.core.plan_request(bench.now))
 
 
 @pytest.mark.parametrize(("day", "hours"), [(date(2027, 3, 27), 7), (date(2027, 6, 5), 8), (date(2027, 10, 30), 9)])
@@ -51,7 +50,7 @@ def test_bands_by_season_holiday_and_meter():
 def test_unpublished_hours_are_estimated_from_earlier_days_and_flagged():
     bench = Bench(peaks())
     yesterday = tuple(0.2 + hour / 100 for hour in range(24))
-    bench.take(Prices(START - 24 * HOUR, 3600, (*yesterday, 0.0, -0.1, None, 0.4)))
+    bench.take(MarketPrices(START - 24 * HOUR, 3600, (*yesterday, 0.0, -0.1, None, 0.4)))
     bench.restart()
     found = priced(bench)
     assert found.prices["P1"].sample([0, 3600, 7200, 10800, 36000]) == pytest.approx([0, -0.1, 0.22, 0.4, 0.3])
@@ -60,8 +59,8 @@ def test_unpublished_hours_are_estimated_from_earlier_days_and_flagged():
 
 def test_later_prices_replace_earlier_ones_and_a_repeat_is_no_news():
     bench = Bench(peaks(tariff={**NIGHT, "add_bands": True, "market_factor": 2}))
-    bench.take(Prices(START, 3600, (1.0,) * 24))
-    bench.take(correction := Prices(START + 90 * MINUTE, 900, (3.0,)))
+    bench.take(MarketPrices(START, 3600, (1.0,) * 24))
+    bench.take(correction := MarketPrices(START + 90 * MINUTE, 900, (3.0,)))
     assert priced(bench).prices["P1"].points()[:4] == [(0, 2.1), (5400, 6.1), (6300, 2.1), (25200, 2.3)]
     bench.follow()
     bench.take(correction)
@@ -71,9 +70,9 @@ def test_later_prices_replace_earlier_ones_and_a_repeat_is_no_news():
 @pytest.mark.parametrize(
     "news",
     [
-        Prices(START, 3600, (math.inf,)),
-        Prices(START, 0, (1.0,)),
-        Prices(START - 900 * HOUR, 3600, (1.0,)),
+        MarketPrices(START, 3600, (math.inf,)),
+        MarketPrices(START, 0, (1.0,)),
+        MarketPrices(START - 900 * HOUR, 3600, (1.0,)),
         DemandForecast(START, 3600, {"total": (1.0,), "Twn": (1.0,)}),
         DemandForecast(START, 3600, {"total": (1.0, math.nan)}),
         DemandForecast(START, 3600, {"total": (-1.0,)}),
@@ -91,7 +90,7 @@ def test_the_peak_is_an_interval_mean_that_lasts_the_billing_period():
     bench = Bench(peaks(tariff={"price": 0.1, "peak_price_per_kw": 31, "cap": [{"from": "16:00", "kw": 20}]}))
     bench.follow(P1={0: 1, 15: 0})
     for _ in range(15):
-        bench.take(LinkState("P1", power_kw=40))
+        bench.take(LinkReading("P1", power_kw=40))
         bench.run(MINUTE)
     bench.run(HOUR)
     bench.restart(away=timedelta(days=20) - 75 * MINUTE)
@@ -142,19 +141,19 @@ def test_a_forecast_reaches_the_plan_and_is_recorded(estimator):
     bench = Bench(peaks(control={"time_limit": "1s", "estimator": estimator}))
     bench.report()
     bench.take(DemandForecast(START, 3600, {"total": (9.0,) * 30}))
-    outcome = solve(pickle.loads(pickle.dumps(bench.core.plan_request(bench.now))))
+    outcome = mpc_step(pickle.loads(pickle.dumps(bench.core.plan_request(bench.now))))
     assert (outcome.demand_source, outcome.estimate is not None) == ("mqtt", estimator)
     assert sum(demand.flow_lps.at(30000) for demand in outcome.problem.conditions.demands) == pytest.approx(9, rel=0.01)
-    bench.core.adopt("a", outcome, bench.now)
+    bench.core.activate_plan("a", outcome, bench.now)
     bench.restart()
     assert bench.status.plan.demand_source == "mqtt"
 
 
 def test_a_tank_below_its_reserve_gets_a_recovery_from_the_true_reading():
     bench = Bench(peaks(control={"time_limit": "1s"}))
-    bench.take(Level("Low", 0.4))
-    bench.take(Level("High", 4.02))
-    plan = solve(bench.core.plan_request(bench.now)).plan
+    bench.take(LevelReading("Low", 0.4))
+    bench.take(LevelReading("High", 4.02))
+    plan = mpc_step(bench.core.plan_request(bench.now)).plan
     assert plan.trajectory.levels_m["Low"][0] == pytest.approx(0.4, abs=0.01)
     assert plan.trajectory.levels_m["Low"][-1] > 1
 
@@ -165,7 +164,7 @@ def test_real_plans_are_followed_without_interference():
         if minute % 360 == 0:
             bench.take(CycleDue())
             bench.report()
-            bench.core.adopt(f"p{minute}", solve(bench.core.plan_request(bench.now)), bench.now)
+            bench.core.activate_plan(f"p{minute}", mpc_step(bench.core.plan_request(bench.now)), bench.now)
             bench.tick()
         bench.run(MINUTE)
     assert {command.source for command in bench.commands} == {"plan"}
@@ -175,7 +174,7 @@ def test_real_plans_are_followed_without_interference():
 def test_the_market_beats_the_price_file_which_beats_the_bands():
     bench, start_s = Bench(peaks(tariff=NIGHT)), START.timestamp()
     bench.take(SiteData(prices={"tariff": ((start_s, start_s + 7200, 0.5),)}, faults=("weather.csv is broken.",)))
-    bench.take(Prices(START, 3600, (0.7,)))
+    bench.take(MarketPrices(START, 3600, (0.7,)))
     assert priced(bench).prices["P1"].points()[:4] == [(0, 0.7), (3600, 0.5), (7200, 0.1), (25200, 0.3)]
     bench.follow(P1=1)
     assert bench.faults == {"data_file"}
@@ -186,7 +185,7 @@ def test_a_plan_predicts_a_shortage_rather_than_run_exclusive_pumps_together():
     bench = Bench(peaks(**settings, exclusive=[{"pumps": ["P1", "P2"]}]))
     bench.report()
     bench.take(DemandForecast(START, 3600, {"total": (52.0,) * 30}))
-    limits = {found.limit for found in solve(bench.core.plan_request(bench.now)).plan.violations}
+    limits = {found.limit for found in mpc_step(bench.core.plan_request(bench.now)).plan.violations}
     assert "exclusive" not in limits and "tank_reserve" in limits
 
 
@@ -196,7 +195,7 @@ def test_plans_keep_each_tanks_own_ride_through_above_its_margin(has_estimator):
         tanks = {"Low": {"ride_through": low}, "High": {"ride_through": high}}
         bench = Bench(peaks(control={"time_limit": "0.2s", "estimator": has_estimator}, tank=tanks))
         bench.report()
-        limits = solve(bench.core.plan_request(bench.now)).problem.tanks
+        limits = mpc_step(bench.core.plan_request(bench.now)).problem.tanks
         return bench.site, {name: limits[name].reserve_m.at(0) for name in tanks}
 
     site, without = floors_m("0s", "0s")

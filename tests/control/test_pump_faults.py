@@ -7,7 +7,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from controller.control.inputs import LinkState
+from controller.control.inputs import LinkReading
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
 
@@ -29,7 +29,7 @@ def starts_of(bench, pump):
 def test_unavailable_expires_unless_it_is_repeated(is_repeated):
     bench = metered()
     bench.follow(P1=1)
-    bench.take(LinkState("Booster", on=False, available=False))
+    bench.take(LinkReading("Booster", on=False, available=False))
     bench.silent, bench.shown = set() if is_repeated else {"Booster"}, {"Booster": {"available": False}}
     bench.run(70 * MINUTE)
     assert bench.order_of("Booster") == ((False, "fallback") if is_repeated else None)
@@ -42,10 +42,10 @@ def test_unavailable_expires_unless_it_is_repeated(is_repeated):
 def test_a_retained_replay_does_not_keep_unavailable_fresh():
     bench = metered()
     bench.follow(P1=1)
-    bench.take(LinkState("Booster", available=False))
+    bench.take(LinkReading("Booster", available=False))
     for _ in range(7):
         bench.run(10 * MINUTE)
-        bench.take(LinkState("Booster", available=False, retained=True))
+        bench.take(LinkReading("Booster", available=False, retained=True))
     assert "availability_stale.Booster" in bench.active
 
 
@@ -101,7 +101,7 @@ def test_slow_polling_is_not_disobedience_and_does_not_hide_it(is_timed, obeys):
     for minute in range(120):
         if minute % 15 == 0:
             time = bench.now if is_timed else None
-            on_its_way[minute + 4] = [LinkState(link, on=bool(s), time=time) for link, s in bench.settings.items()]
+            on_its_way[minute + 4] = [LinkReading(link, on=bool(s), time=time) for link, s in bench.settings.items()]
         for state in on_its_way.pop(minute, ()):
             bench.take(state)
         bench.run(MINUTE)

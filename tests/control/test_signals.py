@@ -3,7 +3,7 @@ from datetime import timedelta
 
 import pytest
 
-from controller.control.inputs import Level, LinkState, MeteredFlow
+from controller.control.inputs import FlowReading, LevelReading, LinkReading
 from controller.errors import InputError
 from tests.support.core_bench import HOUR, MINUTE, START, Bench
 from tests.support.twin_peaks import peaks
@@ -41,7 +41,7 @@ def test_a_lone_reading_that_nothing_contradicts_is_believed():
     bench.follow()
     bench.silent = {"Low", "High"}
     bench.run(MINUTE)
-    bench.take(Level("Low", 4.0))
+    bench.take(LevelReading("Low", 4.0))
     bench.run(timedelta(seconds=6), timedelta(seconds=1))
     assert bench.status.tanks["Low"].reading_m == 4.0
 
@@ -100,19 +100,19 @@ def test_a_sensor_that_reports_on_change_is_dead_once_the_level_must_have_moved(
 
 def test_a_retained_value_and_a_restart_do_not_make_a_dead_feed_fresh():
     bench = Bench(peaks())
-    bench.take(Level("Low", 2.5, retained=True))
+    bench.take(LevelReading("Low", 2.5, retained=True))
     assert bench.status.tanks["Low"].quality == "good"
     bench.restart(away=3 * HOUR)
-    bench.take(Level("Low", 2.5, retained=True))
+    bench.take(LevelReading("Low", 2.5, retained=True))
     assert bench.status.tanks["Low"].quality == "lost"
 
 
 def test_readings_are_placed_by_their_own_time():
     bench = running()
     before = bench.status.tanks["Low"].reading_m
-    bench.take(Level("Low", before - 0.1, time=START))
-    bench.take(LinkState("P1", on=False, time=START))
-    bench.take(Level("Low", before + 0.1, time=bench.now + HOUR))
+    bench.take(LevelReading("Low", before - 0.1, time=START))
+    bench.take(LinkReading("P1", on=False, time=START))
+    bench.take(LevelReading("Low", before + 0.1, time=bench.now + HOUR))
     bench.tick()
     assert (bench.status.tanks["Low"].reading_m, bench.status.links["P1"].reported_on) == (before, True)
     assert "ahead" in bench.active["level_faulty.Low"].message
@@ -120,13 +120,13 @@ def test_readings_are_placed_by_their_own_time():
 
 def test_a_flow_meter_goes_stale():
     bench = running(flow_meter={"town": {"zone": "Low", "max_age": "10m"}})
-    bench.take(MeteredFlow("town", 7.0))
+    bench.take(FlowReading("town", 7.0))
     bench.run(11 * MINUTE)
     assert "flow_stale.town" in bench.active
     assert [flow for _, flow in bench.core.plan_request(bench.now).log.metered_lps["town"]] == [7.0]
 
 
-@pytest.mark.parametrize("news", [Level("low", 1), LinkState("p1", on=True), MeteredFlow("town", 1)])
+@pytest.mark.parametrize("news", [LevelReading("low", 1), LinkReading("p1", on=True), FlowReading("town", 1)])
 def test_an_unknown_id_is_refused(news):
     with pytest.raises(InputError, match="There is no"):
         Bench(peaks()).take(news)

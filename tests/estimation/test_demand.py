@@ -5,8 +5,8 @@ import pytest
 
 from controller.estimation.demand.fitted_model import fit
 from controller.estimation.estimator import estimate
-from controller.estimation.interface import GivenForecast, Request
-from controller.estimation.measurement_log import Log
+from controller.estimation.interface import EstimationInput, ExternalDemandForecast
+from controller.estimation.measurement_log import MeasurementLog
 from controller.estimation.memory import ZoneMemory
 from controller.network.conditions import PatternClock
 from controller.network.inp.reader import parse_network
@@ -16,11 +16,11 @@ ALL = ("Town", "Ridge")
 
 
 def given(junctions, *flows_lps, start=0, received=0):
-    return GivenForecast(junctions, at(start), 3600, flows_lps, at(received))
+    return ExternalDemandForecast(junctions, at(start), 3600, flows_lps, at(received))
 
 
 def with_forecasts(*forecasts, network=TOWN):
-    return estimate(Request(network, PatternClock(START, "UTC"), 86400, Log(), forecasts=forecasts))
+    return estimate(EstimationInput(network, PatternClock(START, "UTC"), 86400, MeasurementLog(), forecasts=forecasts))
 
 
 def drawn_lps(found, hours):
@@ -108,7 +108,9 @@ def test_meters_give_demand_where_pump_states_are_unknown():
 
 def test_a_meter_on_part_of_a_district_makes_it_a_zone():
     network = parse_network(TOWN_TEXT.replace("Main 0 0", "Main 0 2"), "two.inp")
-    found = estimate(Request(network, PatternClock(START, "UTC"), 86400, Log(), meters={"docks": ("Main",)}))
+    found = estimate(
+        EstimationInput(network, PatternClock(START, "UTC"), 86400, MeasurementLog(), meters={"docks": ("Main",)})
+    )
     assert set(found.zones) == {"Low", "Low/docks", "High"}
 
 
@@ -139,7 +141,9 @@ def after_weeks_of(demand_lps, **fields):
     """The fitted forecast for Low on a Monday, after six weeks in which each hour drew `demand_lps(hours)`."""
     now, hours = int(START.timestamp()) // 3600, np.arange(-42 * 24, 0)
     zone = ZoneMemory("", dict(zip((now + hours).tolist(), demand_lps(hours).tolist(), strict=True)))
-    return fit(zone, Request(TOWN, PatternClock(START, "UTC"), 86400, Log(), **fields), now, 26).middle
+    return fit(
+        zone, EstimationInput(TOWN, PatternClock(START, "UTC"), 86400, MeasurementLog(), **fields), now, 26
+    ).middle
 
 
 def test_a_holiday_is_forecast_like_a_weekend():

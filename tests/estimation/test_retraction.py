@@ -3,7 +3,7 @@
 import pytest
 
 from controller.estimation.affected import affected_by
-from controller.estimation.zones import lay_out
+from controller.estimation.zones import map_zones
 from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import TOWN_TEXT, Run, at, noisy
 
@@ -89,8 +89,8 @@ def test_a_tank_bears_on_a_zone_that_is_pumped_from_it_with_no_tank_of_its_own()
     text = TOWN_TEXT.replace("Lift 30 0", "Lift 30 0\nFlats 90 1").replace(
         "[PUMPS]", "[PUMPS]\nTop High Flats HEAD Small"
     )
-    layout = lay_out(parse_network(text, "flats.inp"), "UTC", {})
-    names = {tank: {list(layout.zones)[k] for k in affected_by(layout, tank).zones} for tank in ("Low", "High")}
+    zone_map = map_zones(parse_network(text, "flats.inp"), "UTC", {})
+    names = {tank: {list(zone_map.zones)[k] for k in affected_by(zone_map, tank).zones} for tank in ("Low", "High")}
     assert names == {"Low": {"Low"}, "High": {"High", "Flats"}}
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from controller.estimation.estimator import estimate
-from controller.estimation.interface import Request
-from controller.estimation.measurement_log import Log, Recorder
+from controller.estimation.interface import EstimationInput
+from controller.estimation.measurement_log import MeasurementLog, MeasurementRecorder
 from controller.network.conditions import PatternClock
 from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import START, TOWN, TOWN_TEXT, Run, at, noisy
@@ -32,10 +32,10 @@ def test_exact_sensors_and_an_exact_model_change_nothing():
 
 
 def test_a_single_first_reading_is_the_start_level():
-    recorder = Recorder()
+    recorder = MeasurementRecorder()
     recorder.level("Low", START, 1.23)
     first = estimate(
-        Request(TOWN, PatternClock(START, "UTC"), 86400, recorder.log(START), trusted_m={"Low": (START, 1.23)})
+        EstimationInput(TOWN, PatternClock(START, "UTC"), 86400, recorder.log(START), trusted_m={"Low": (START, 1.23)})
     )
     assert first.levels_m["Low"] == pytest.approx(1.23)
     assert first.level_sd_m["Low"] < 0.02 < 1 < first.level_sd_m["High"]
@@ -138,7 +138,9 @@ def test_a_tapered_tank_balances_by_volume():
 
 def test_a_network_without_tanks_or_pumps_gets_an_estimate():
     text = "[JUNCTIONS]\nA 0 5\n[RESERVOIRS]\nR 50\n[PIPES]\nP R A 10 200 120\n[OPTIONS]\nUnits LPS\n[END]\n"
-    found = estimate(Request(parse_network(text, "flat.inp"), PatternClock(START, "UTC"), 86400, Log()))
+    found = estimate(
+        EstimationInput(parse_network(text, "flat.inp"), PatternClock(START, "UTC"), 86400, MeasurementLog())
+    )
     assert found.levels_m == {}
     assert found.total.hours[0].forecast_lps == pytest.approx(5)
 
@@ -147,7 +149,9 @@ def test_a_network_without_tanks_or_pumps_gets_an_estimate():
 def test_wear_is_remembered_across_a_restart_or_a_clock_jump(away):
     run = Run(18, flow_factors=WORN)
     before, now = run.until(18, every=3), at(18) + away
-    after = estimate(Request(TOWN, PatternClock(now, "UTC"), 86400, Log(), run.learnt, {"Low": (now, 0.7)}))
+    after = estimate(
+        EstimationInput(TOWN, PatternClock(now, "UTC"), 86400, MeasurementLog(), run.learnt, {"Low": (now, 0.7)})
+    )
     assert before.flow_factors["P1"] < 0.92
     assert after.flow_factors["P1"] == pytest.approx(before.flow_factors["P1"], abs=0.02)
     assert after.levels_m["Low"] == pytest.approx(0.7, abs=0.002)
@@ -159,7 +163,7 @@ def test_learning_starts_again_on_another_network_or_a_damaged_record():
     other = parse_network(TOWN_TEXT.replace("Big 25 42", "Big 22 42"), "peaks.inp")
     damaged = {**run.learnt, "belief": {**run.learnt["belief"], "covariance": [[-1.0]]}}
     for network, learnt, words in ((other, run.learnt, "changed"), (TOWN, damaged, "could not be read")):
-        found = estimate(Request(network, PatternClock(at(12), "UTC"), 86400, Log(), learnt))
+        found = estimate(EstimationInput(network, PatternClock(at(12), "UTC"), 86400, MeasurementLog(), learnt))
         assert not found.flow_factors
         assert words in found.notices[0]
 
@@ -168,14 +172,14 @@ def test_a_comment_in_the_file_discards_nothing():
     run = Run(12, flow_factors=WORN)
     run.until(12, every=3)
     edited = parse_network(TOWN_TEXT.replace("[PUMPS]", "[PUMPS]\n; overhauled in May"), "peaks.inp")
-    found = estimate(Request(edited, PatternClock(at(12), "UTC"), 86400, Log(), run.learnt))
+    found = estimate(EstimationInput(edited, PatternClock(at(12), "UTC"), 86400, MeasurementLog(), run.learnt))
     assert found.flow_factors["P1"] < 0.92
     assert not found.notices
 
 
 def test_what_an_earlier_release_stored_loads_whole():
     stored = json.loads(Path(__file__).with_name("learnt_before_checkpoints.json").read_text())
-    found = estimate(Request(TOWN, PatternClock(at(12), "UTC"), 86400, Log(), stored))
+    found = estimate(EstimationInput(TOWN, PatternClock(at(12), "UTC"), 86400, MeasurementLog(), stored))
     assert found.flow_factors["P1"] < 0.92
     assert not found.notices
     assert found.learnt["noise"] == stored["noise"]

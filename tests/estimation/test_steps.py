@@ -63,8 +63,8 @@ def test_steps_are_told_from_spikes_and_from_a_loss_that_goes_on():
     times_s = np.arange(120) * 60.0
     noise_m = np.random.default_rng(0).normal(0, 0.01, len(times_s))
 
-    def steps_in(surprises_m):
-        return find_steps(times_s, surprises_m + noise_m, 0.01, 1e-5)
+    def steps_in(innovations_m):
+        return find_steps(times_s, innovations_m + noise_m, 0.01, 1e-5)
 
     assert steps_in(0.3 * (times_s >= 1800) - 0.1 * (times_s >= 4800)) == [1800, 4800]
     assert steps_in(-2.0 * (times_s == 1800)) == []

@@ -10,8 +10,8 @@ import pytest
 
 from controller.errors import InputError
 from controller.formulations import solvers
-from controller.formulations.catalogue import FORMULATIONS
-from controller.mpc.planners import NAMES, NoScheduleError, plan_with
+from controller.formulations.catalogue import FORMULATIONS, NAMES, NoScheduleError
+from controller.formulations.selection import plan_with
 from controller.network.conditions import Demand, PatternClock
 from controller.network.series import StepSeries
 from controller.planning.from_inp import ProblemOptions, file_problem
@@ -62,7 +62,7 @@ def test_the_table_has_the_papers_twelve_rows():
 
 
 def test_choosing_imports_no_solver():
-    code = "import sys, controller.mpc.planners; sys.exit(bool({'pyomo', 'highspy'} & sys.modules.keys()))"
+    code = "import sys, controller.formulations.selection; sys.exit(bool({'pyomo', 'highspy'} & sys.modules.keys()))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import pytest
 
-from controller.control.inputs import DemandForecast, Level, LinkState
+from controller.control.inputs import DemandForecast, LevelReading, LinkReading
 from controller.errors import InputError
 from controller.network.conditions import DAY_S
 from controller.simulation.closed_loop import ClosedLoop
 from controller.simulation.experiment import run_local
 from controller.simulation.faults import parse_fault, random_faults
 from controller.simulation.gateway.codec import as_decoded
-from controller.simulation.plant.instruments import Sensors
+from controller.simulation.plant.instruments import Instruments
 from controller.simulation.plant.plant import Plant
 from tests.support.fault_runs import START, broken, driven, hilltown, world_with
 
@@ -22,7 +22,7 @@ HOUR_S = 3600
 def reports(*faults, minutes=40, **differences):
     """What arrives in each minute."""
     with Plant(world_with(*faults, **differences)) as plant:
-        sensors, rows = Sensors(plant), []
+        sensors, rows = Instruments(plant), []
         for minute in range(minutes):
             plant.advance(60 * minute)
             rows.append([*sensors.arrivals(), *sensors.read()])
@@ -30,11 +30,11 @@ def reports(*faults, minutes=40, **differences):
 
 
 def is_level(report, tank):
-    return isinstance(report, Level) and report.tank == tank
+    return isinstance(report, LevelReading) and report.tank == tank
 
 
 def is_state(report, link):
-    return isinstance(report, LinkState) and report.link == link
+    return isinstance(report, LinkReading) and report.link == link
 
 
 def only(rows, test, asset):
@@ -100,7 +100,7 @@ def test_a_wrong_state(healthy, fault, link, reads):
 def test_after_a_stale_trip_the_pump_works_and_does_not_say_so():
     states = only(reports("stale_trip:P1:10m:20m:5"), is_state, "P1")
     assert [state and state.available for state in states] == [True] * 10 + [False] * 5 + [None] * 15 + [True] * 10
-    moves = run_local(world_with("stale_trip:P1:10m:20m:5"), HOUR_S).logbook.schedule["P1"]
+    moves = run_local(world_with("stale_trip:P1:10m:20m:5"), HOUR_S).recorder.schedule["P1"]
     assert moves.points() == [(0, 1), (600, 0), (900, 1)]
 
 
@@ -113,7 +113,7 @@ def test_after_a_stale_trip_the_pump_works_and_does_not_say_so():
 )
 def test_hand_and_a_power_cut(fault, expected):
     (row,) = reports(fault, minutes=1)
-    states = {each.link: (each.on, each.available) for each in row if isinstance(each, LinkState)}
+    states = {each.link: (each.on, each.available) for each in row if isinstance(each, LinkReading)}
     assert states == expected
 
 
@@ -128,15 +128,15 @@ def test_a_pump_that_delivers_nothing_runs_and_is_paid_for(healthy):
 
 def test_a_pump_that_delivers_nothing_still_follows_leases_and_level_control():
     leased = driven(world_with("no_flow:P3"), HOUR_S, (600, "P3", 1.0), (1800, "P3", 0.0))
-    assert leased.logbook.schedule["P3"].points() == [(0, 0), (600, 1), (1800, 0)]
+    assert leased.recorder.schedule["P3"].points() == [(0, 0), (600, 1), (1800, 0)]
     local = run_local(world_with("no_flow:Booster:0:3h", site=hilltown(tank={"Hill": {"reserve": "5%"}})), 4 * HOUR_S)
     assert (
-        local.logbook.schedule["Booster"].values
-        == run_local(world_with(), 4 * HOUR_S).logbook.schedule["Booster"].values
+        local.recorder.schedule["Booster"].values
+        == run_local(world_with(), 4 * HOUR_S).recorder.schedule["Booster"].values
     )
     # Between its triggers, a pump that is running stays on as the fault ends.
-    world = world_with("no_flow:P2:10m:10m", "hand:P2:0:5m")
-    assert run_local(world, 1800).logbook.schedule["P2"].points() == [(0, 1)]
+    scenario = world_with("no_flow:P2:10m:10m", "hand:P2:0:5m")
+    assert run_local(scenario, 1800).recorder.schedule["P2"].points() == [(0, 1)]
 
 
 @pytest.mark.parametrize("asset", ["Town", "all"])
@@ -170,10 +170,10 @@ def test_an_isolated_tank_keeps_its_level_while_the_other_moves(leg_s):
 
 @pytest.mark.parametrize("fault", ["hand:P3:20m:2m", "power_cut:P1:20m:2m", "stale_trip:P1:20m:1h:2"])
 def test_a_start_or_stop_that_a_fault_forces_breaks_no_run_or_rest_limit(fault):
-    world = world_with(fault)
-    assert broken(run_local(world, HOUR_S)) == set()
+    scenario = world_with(fault)
+    assert broken(run_local(scenario, HOUR_S)) == set()
     orders = [(0, "P1", 1.0), (0, "P3", 0.0), (1800, "P2", 1.0), (1860, "P2", 0.0)]
-    assert broken(driven(world, HOUR_S, *orders)) == {("min_run", "P2")}
+    assert broken(driven(scenario, HOUR_S, *orders)) == {("min_run", "P2")}
 
 
 @pytest.mark.parametrize(
@@ -192,8 +192,8 @@ def test_a_bad_size_or_id_is_refused_with_the_fix(text, words):
 
 
 def test_the_loop_runs_through_every_kind_at_once():
-    world = world_with(site=hilltown(control={"mode": "off"}))
-    faults = random_faults(world.site, 300, 1, DAY_S // 12)
-    with Plant(replace(world, reality=replace(world.reality, faults=faults))) as plant:
+    scenario = world_with(site=hilltown(control={"mode": "off"}))
+    faults = random_faults(scenario.site, 300, 1, DAY_S // 12)
+    with Plant(replace(scenario, disturbances=replace(scenario.disturbances, faults=faults))) as plant:
         ClosedLoop(plant).run(DAY_S // 12)
         assert plant.time_s == DAY_S // 12

@@ -5,15 +5,15 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
+from controller.control.inputs import DemandForecast, FloatSwitchReading, FlowReading, LevelReading, LinkReading
 from controller.control.outputs import Command
 from controller.errors import InputError
 from controller.mqtt.codec import Decoder, encode_command, signals_in
 from controller.mqtt.connection import Message
 from controller.mqtt.embedded_broker import embedded_broker
 from controller.simulation.demo.files import write_town
-from controller.simulation.gateway.codec import Wiring
-from controller.simulation.plant.plant import Lease
+from controller.simulation.gateway.codec import GatewayCodec
+from controller.simulation.plant.plant import PlcLease
 from tests.support.daemons import process
 from tests.support.fault_runs import START, hilltown
 from tests.support.listener import Listener
@@ -37,13 +37,13 @@ def test_the_daemon_reads_back_what_the_gateway_sends_on_mapped_topics():
         flow_meter={"all": {"zone": "total"}},
     )
     sent = [
-        Level("Town", 3.25),
-        Level("Hill", 2.5),
-        LinkState("P1", True, True, 0.9, 51.5, 38.0),
-        LinkState("P2", False, False, 0.0, 0.0, 0.0),
-        MeteredFlow("all", 61.0),
+        LevelReading("Town", 3.25),
+        LevelReading("Hill", 2.5),
+        LinkReading("P1", True, True, 0.9, 51.5, 38.0),
+        LinkReading("P2", False, False, 0.0, 0.0, 0.0),
+        FlowReading("all", 61.0),
     ]
-    messages = dict(Wiring(site, 60).encode(sent, START))
+    messages = dict(GatewayCodec(site, 60).encode(sent, START))
     heard = [
         each for topic, payload in messages.items() for each in Decoder(site).decode(Message(topic, payload, False))
     ]
@@ -59,13 +59,13 @@ def test_the_daemon_reads_back_switches_late_readings_and_forecasts():
     site = hilltown(tank={"Town": {"low": {"topic": "rtu/1", "field": "lsll", "invert": True}}})
     earlier = START - timedelta(minutes=5)
     unmapped = [
-        Switches("Hill", False, True, START),
-        Level("Hill", 2.5, earlier),
+        FloatSwitchReading("Hill", False, True, START),
+        LevelReading("Hill", 2.5, earlier),
         DemandForecast(START, 3600, {"total": (200.0, 220.0)}),
     ]
-    messages = Wiring(site, 60).encode([*unmapped, Switches("Town", True, False, START)], START)
+    messages = GatewayCodec(site, 60).encode([*unmapped, FloatSwitchReading("Town", True, False, START)], START)
     heard = [each for topic, payload in messages for each in Decoder(site).decode(Message(topic, payload, False))]
-    assert heard == [*unmapped, Switches("Town", None, False, START), Switches("Town", True)]
+    assert heard == [*unmapped, FloatSwitchReading("Town", None, False, START), FloatSwitchReading("Town", True)]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_the_daemon_reads_back_switches_late_readings_and_forecasts():
 def test_commands_are_understood_in_any_form_that_the_site_gives_them(route, speed, until_s, seq, on):
     site = hilltown(pump={"P2": {"command": {"topic": "rtu/set", **route}}})
     command = Command("P2", "pump", on, 0.85 * on, "plan", "a1", 7, START, START + timedelta(seconds=90), "", True)
-    wiring, expected = Wiring(site, 60), Lease("P2", speed * on, START + timedelta(seconds=until_s), seq)
+    wiring, expected = GatewayCodec(site, 60), PlcLease("P2", speed * on, START + timedelta(seconds=until_s), seq)
     assert wiring.lease(Message(*encode_command(site, command), False), START) == expected
     with pytest.raises(InputError, match="rtu/set"):
         wiring.lease(Message("rtu/set", b"\xff nonsense", False), START)

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import pytest
 
-from controller.control.inputs import LinkState, Switches
+from controller.control.inputs import FloatSwitchReading, LinkReading
 from controller.network.conditions import DAY_S
 from controller.network.inp.reader import parse_network
 from controller.simulation.demo.files import NETWORK_FILE
 from controller.simulation.experiment import run_local
-from controller.simulation.plant.instruments import Sensors
-from controller.simulation.plant.plant import Lease, Plant
+from controller.simulation.plant.instruments import Instruments
+from controller.simulation.plant.plant import Plant, PlcLease
 from controller.site.loader import default_site
 from tests.support.fault_runs import broken, driven, hilltown, world_with
 from tests.support.twin_peaks import TEXT, peaks
@@ -20,7 +20,7 @@ HOUR_S = 3600
 
 def lease(plant, **settings):
     for link, setting in settings.items():
-        assert plant.obey(Lease(link, setting, plant.world.time(9 * DAY_S)))
+        assert plant.obey(PlcLease(link, setting, plant.scenario.time(9 * DAY_S)))
 
 
 def running(plant):
@@ -38,32 +38,32 @@ def test_default_switches_lie_beyond_the_reserve_and_the_guard_and_the_sites_own
 
 
 def test_low_low_starts_a_pump_against_its_lease_and_holds_it_to_the_reset_level():
-    world = world_with()
-    result, switch = driven(world, 2 * DAY_S, (0, "Booster", 0.0)), world.switches.low["Hill"]
-    assert result.logbook.extremes.lowest_m["Hill"] == pytest.approx(switch.level_m, abs=1e-3)
-    start_s, stop_s = result.logbook.schedule["Booster"].times_s[1:3]
+    scenario = world_with()
+    result, switch = driven(scenario, 2 * DAY_S, (0, "Booster", 0.0)), scenario.switches.low["Hill"]
+    assert result.recorder.limits.lowest_m["Hill"] == pytest.approx(switch.level_m, abs=1e-3)
+    start_s, stop_s = result.recorder.schedule["Booster"].times_s[1:3]
     assert stop_s - start_s > HOUR_S
-    assert max(result.logbook.levels_m["Hill"][start_s // 300 :]) == pytest.approx(switch.reset_m, abs=0.05)
+    assert max(result.recorder.levels_m["Hill"][start_s // 300 :]) == pytest.approx(switch.reset_m, abs=0.05)
     assert broken(result) == {("tank_reserve", "Hill")}
-    assert result.logbook.most_starts("P3")[0] == 0
+    assert result.recorder.most_starts("P3")[0] == 0
 
 
 def test_high_high_stops_a_pump_against_its_lease_without_short_cycling():
-    world = world_with()
-    result = driven(world, 12 * HOUR_S, (0, "Booster", 1.0))
-    assert result.logbook.extremes.highest_m["Hill"] == pytest.approx(world.switches.high["Hill"].level_m, abs=1e-3)
-    assert result.logbook.most_starts("Booster")[0] > 0
+    scenario = world_with()
+    result = driven(scenario, 12 * HOUR_S, (0, "Booster", 1.0))
+    assert result.recorder.limits.highest_m["Hill"] == pytest.approx(scenario.switches.high["Hill"].level_m, abs=1e-3)
+    assert result.recorder.most_starts("Booster")[0] > 0
     assert broken(result) == set()
 
 
 def test_dry_run_protection_outranks_low_low_and_hand_and_is_reported():
     for fault in ("low_switch:High", "hand:Booster"):
-        world = world_with(fault, "power_cut:P1", "burst:Ridge:::6", site=peaks())
-        with Plant(world) as plant:
+        scenario = world_with(fault, "power_cut:P1", "burst:Ridge:::6", site=peaks())
+        with Plant(scenario) as plant:
             while plant.flows.settings["Booster"]:
                 plant.advance(plant.time_s + 60)
-            assert plant.levels_m["Low"] == pytest.approx(world.switches.dry_run["Booster"].level_m, abs=0.01)
-            assert not [each for each in Sensors(plant).read() if isinstance(each, LinkState) and each.available]
+            assert plant.levels_m["Low"] == pytest.approx(scenario.switches.dry_run["Booster"].level_m, abs=0.01)
+            assert not [each for each in Instruments(plant).read() if isinstance(each, LinkReading) and each.available]
 
 
 @pytest.mark.parametrize(
@@ -98,16 +98,16 @@ def test_a_pump_with_two_tanks_stops_for_a_high_one_unless_the_other_is_low(faul
         "[PIPES]", "Twin 40 2.5 0 5 14 0\n[PIPES]\nFork Main Twin 800 250 120\nRow Twin Town 500 250 120"
     )
     with Plant(world_with(*faults, site=default_site(parse_network(text, "twin.inp")))) as plant:
-        assert set(plant.world.layout.fills["P1"]) == {"Low", "Twin"}
+        assert set(plant.scenario.influence.fills["P1"]) == {"Low", "Twin"}
         lease(plant, P1=float(not on))
         assert plant.flows.settings["P1"] == on
 
 
 def test_local_control_has_the_same_interlocks():
     result = run_local(world_with("low_switch:Town:1h:1h"), 3 * HOUR_S)
-    assert result.logbook.schedule["P3"].points()[1] == (HOUR_S, 1.0)
+    assert result.recorder.schedule["P3"].points()[1] == (HOUR_S, 1.0)
     assert (
-        run_local(world_with("low_switch:Town:1h:1h", interlocks=False), 3 * HOUR_S).logbook.most_starts("P3")[0] == 0
+        run_local(world_with("low_switch:Town:1h:1h", interlocks=False), 3 * HOUR_S).recorder.most_starts("P3")[0] == 0
     )
 
 
@@ -131,12 +131,16 @@ def test_default_switches_change_nothing_in_a_healthy_run(old, new):
         run_local(replace(world_with(site=site, interlocks=each), healthy_s=2 * DAY_S), 2 * DAY_S)
         for each in (True, False)
     )
-    assert (fitted.account, fitted.logbook.schedule) == (bare.account, bare.logbook.schedule)
+    assert (fitted.account, fitted.recorder.schedule) == (bare.account, bare.recorder.schedule)
 
 
 @pytest.mark.parametrize(("fault", "low", "high"), [("zero:Hill", False, False), ("high_switch:Hill", False, True)])
 def test_switches_are_reported_whatever_the_transmitter_says(fault, low, high):
     with Plant(world_with(fault)) as plant, Plant(world_with(fault, reports_switches=False)) as unreported:
-        found = [(each.tank, each.low, each.high) for each in Sensors(plant).read() if isinstance(each, Switches)]
+        found = [
+            (each.tank, each.low, each.high)
+            for each in Instruments(plant).read()
+            if isinstance(each, FloatSwitchReading)
+        ]
         assert found == [("Town", False, False), ("Hill", low, high)]
-        assert not [each for each in Sensors(unreported).read() if isinstance(each, Switches)]
+        assert not [each for each in Instruments(unreported).read() if isinstance(each, FloatSwitchReading)]

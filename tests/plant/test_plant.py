@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.inputs import Level, LinkState
+from controller.control.inputs import LevelReading, LinkReading
 from controller.errors import InputError
 from controller.network.conditions import DAY_S, file_demand_lps
 from controller.network.inp.reader import parse_network
-from controller.simulation.disturbances import Reality
+from controller.simulation.disturbances import Disturbances
 from controller.simulation.experiment import run_local
 from controller.simulation.fault_kinds import KINDS
 from controller.simulation.faults import parse_fault, random_faults
-from controller.simulation.plant.instruments import Sensors
-from controller.simulation.plant.local_control import tariff_control
-from controller.simulation.plant.plant import Lease, Plant
+from controller.simulation.local_control import tariff_control
+from controller.simulation.plant.instruments import Instruments
+from controller.simulation.plant.plant import Plant, PlcLease
 from controller.site.loader import default_site
 from tests.support.fault_runs import hilltown, world_with
 from tests.support.twin_peaks import TEXT, peaks
@@ -27,7 +27,7 @@ SITE = hilltown()
 
 
 def lease(plant, link, setting, for_s=HOUR_S, seq=1):
-    return plant.obey(Lease(link, setting, plant.world.time(plant.time_s + for_s), seq))
+    return plant.obey(PlcLease(link, setting, plant.scenario.time(plant.time_s + for_s), seq))
 
 
 def test_a_lease_is_obeyed_until_it_lapses_and_then_level_control_acts():
@@ -49,7 +49,7 @@ def test_expired_and_older_commands_change_nothing():
 
 
 def test_hilltowns_own_controls_keep_every_limit_for_a_week():
-    assert run_local(world_with(), 7 * DAY_S).logbook.violations == []
+    assert run_local(world_with(), 7 * DAY_S).recorder.violations == []
 
 
 def test_pumps_that_the_file_does_not_control_get_plain_triggers():
@@ -57,23 +57,27 @@ def test_pumps_that_the_file_does_not_control_get_plain_triggers():
         world_with(site=peaks(all_tanks={"reserve": "70%"}, tank={"High": {"reserve": "20%"}})), 3 * DAY_S
     )
     assert result.control == "the network file's own controls, and plain level triggers on P1, P2"
-    assert result.logbook.violations == []
-    assert 3.5 < min(result.logbook.levels_m["Low"][200:]) < max(result.logbook.levels_m["Low"]) < 5
+    assert result.recorder.violations == []
+    assert 3.5 < min(result.recorder.levels_m["Low"][200:]) < max(result.recorder.levels_m["Low"]) < 5
 
 
 def test_tariff_triggers_are_the_harder_baseline_where_prices_change():
-    world = world_with(site=hilltown(all_tanks={"reserve": "25%"}))
-    cheap = run_local(world, 7 * DAY_S, tariff_control(world.site, world.layout, world.start, world.prices(0, DAY_S)))
-    assert cheap.account.cost < 0.9 * run_local(world, 7 * DAY_S).account.cost
+    scenario = world_with(site=hilltown(all_tanks={"reserve": "25%"}))
+    cheap = run_local(
+        scenario,
+        7 * DAY_S,
+        tariff_control(scenario.site, scenario.influence, scenario.start, scenario.prices(0, DAY_S)),
+    )
+    assert cheap.account.cost < 0.9 * run_local(scenario, 7 * DAY_S).account.cost
     flat = world_with(site=hilltown(tariff={"price": 0.2}))
-    assert tariff_control(flat.site, flat.layout, flat.start, flat.prices(0, DAY_S)) is None
+    assert tariff_control(flat.site, flat.influence, flat.start, flat.prices(0, DAY_S)) is None
 
 
 @pytest.mark.parametrize("site", [SITE, peaks()], ids=["file's controls", "plain triggers"])
 def test_a_run_in_legs_is_the_run_in_one_piece_even_as_the_clocks_change(site):
-    world, ends = world_with(site=site, start=datetime(2030, 3, 30, 11, 7, tzinfo=UTC)), []
+    scenario, ends = world_with(site=site, start=datetime(2030, 3, 30, 11, 7, tzinfo=UTC)), []
     for leg_s in (DAY_S, 5 * HOUR_S):
-        with Plant(world, leg_s=leg_s) as plant:
+        with Plant(scenario, leg_s=leg_s) as plant:
             plant.advance(DAY_S)
             ends.append([plant.account.cost, *plant.levels_m.values()])
     assert ends[1] == pytest.approx(ends[0], rel=2e-3)
@@ -81,31 +85,31 @@ def test_a_run_in_legs_is_the_run_in_one_piece_even_as_the_clocks_change(site):
 
 def test_demand_noise_has_its_size_lasts_for_hours_and_follows_the_seed():
     network, hours_s = SITE.network, np.arange(0, 300 * DAY_S, HOUR_S)
-    demand = Reality(demand_noise=0.1).demands(network, None, 0, 300 * DAY_S)[0]
+    demand = Disturbances(demand_noise=0.1).demands(network, None, 0, 300 * DAY_S)[0]
     modelled_lps = file_demand_lps(network, demand.junctions, None, 300 * DAY_S).sample(hours_s)
     errors = demand.flow_lps.sample(hours_s) / modelled_lps - 1
     assert (errors.mean(), errors.std()) == pytest.approx((0, 0.1), abs=0.01)
     assert 0.5 < np.corrcoef(errors[:-2], errors[2:])[0, 1] < 0.7
-    same, other = (Reality(demand_noise=0.1, seed=seed).demands(network, None, 0, DAY_S)[0] for seed in (0, 1))
+    same, other = (Disturbances(demand_noise=0.1, seed=seed).demands(network, None, 0, DAY_S)[0] for seed in (0, 1))
     assert same.flow_lps.values[:24] == demand.flow_lps.values[:24] != other.flow_lps.values[:24]
 
 
 def test_the_plant_draws_the_noisy_demand_and_worn_pumps_deliver_less():
-    world = world_with(demand_noise=0.2, pump_wear=0.05)
-    with Plant(world_with()) as exact, Plant(world) as plant:
+    scenario = world_with(demand_noise=0.2, pump_wear=0.05)
+    with Plant(world_with()) as exact, Plant(scenario) as plant:
         assert 0.94 < plant.flows.flow_lps[0] / exact.flows.flow_lps[0] < 0.96
         plant.advance(5 * HOUR_S)
-        demand = world.conditions(0, DAY_S).demands[0]
+        demand = scenario.conditions(0, DAY_S).demands[0]
         assert plant.drawn_lps(demand.junctions) == pytest.approx(demand.flow_lps.at(5 * HOUR_S), rel=1e-4)
 
 
 def hourly_levels(fault):
     """What Town's sensor reads, or None, and the true level, for hours 0 to 4."""
     with Plant(world_with(fault)) as plant:
-        sensors, rows = Sensors(plant), []
+        sensors, rows = Instruments(plant), []
         for hour in range(5):
             plant.advance(hour * HOUR_S)
-            read_m = {each.tank: each.level_m for each in sensors.read() if isinstance(each, Level)}
+            read_m = {each.tank: each.level_m for each in sensors.read() if isinstance(each, LevelReading)}
             assert read_m["Hill"] == pytest.approx(plant.levels_m["Hill"], abs=1e-4)
             rows.append((read_m.get("Town"), plant.levels_m["Town"]))
     return zip(*rows, strict=True)
@@ -137,7 +141,7 @@ def test_pump_faults_outrank_a_lease_while_they_last(fault, told, does, availabl
     with Plant(world_with(fault)) as plant:
         lease(plant, "P1", told)
         plant.advance(1799)
-        state = next(each for each in Sensors(plant).read() if isinstance(each, LinkState))
+        state = next(each for each in Instruments(plant).read() if isinstance(each, LinkReading))
         assert (state.link, state.on, state.available, state.flow_lps > 0) == ("P1", does, available, does)
         plant.advance(1800)
         assert plant.flows.settings["P1"] == told

@@ -34,7 +34,7 @@ def stepper(network, days=1, links=()):
 
 def run(steps, until_s, every_s=HOUR_S):
     stops_s = [*range(steps.time_s + every_s, until_s, every_s), until_s]
-    return [stretch for stop_s in stops_s for stretch in steps.advance(stop_s)]
+    return [interval for stop_s in stops_s for interval in steps.advance(stop_s)]
 
 
 def energy_kwh(stretches):

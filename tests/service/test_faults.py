@@ -14,10 +14,10 @@ from pathlib import Path
 
 import pytest
 
-from controller.mqtt.credentials import store_of
 from controller.service import planning_loop
-from controller.service.control_loop import Duty
+from controller.service.control_loop import ControlLoop
 from controller.service.daemon import Daemon
+from controller.service.records.database import store_of
 from controller.site.loader import load_site
 from controller.timing import SiteClock
 from storage.records import OrderRecord, PlanRecord, ReadingRecord
@@ -59,7 +59,7 @@ def test_with_the_database_locked_control_goes_on_and_even_a_kill_loses_nothing(
             gateway.wait("pump/P1/command", source="override")
             plan = gateway.wait("plan", trigger="order locked").json
             assert "locked" in gateway.wait("alarm/storage").json["message"]
-        mark = gateway.heard.index(gateway.wait("status", online=False))
+        mark = gateway.can_publish.index(gateway.wait("status", online=False))
         with daemon_process(path):
             assert gateway.wait("pump/P1/command", mark).json["source"] == "override"
             other.rollback()
@@ -72,8 +72,8 @@ def test_a_hung_or_crashed_solver_delays_no_order_and_the_last_plan_holds(tmp_pa
     with Daemon(load_site(site_file(tmp_path, mosquitto.url)), SiteClock()) as daemon:
         gateway.planned()
         for how, words in ((signal.SIGSTOP, "no answer"), (signal.SIGKILL, "died")):
-            wait_for(lambda: not daemon.duty.status.solving, "the solver to rest")
-            mark, hung = gateway.mark(), daemon.duty.cycle.solver.pid
+            wait_for(lambda: not daemon.control_loop.status.solving, "the solver to rest")
+            mark, hung = gateway.mark(), daemon.control_loop.planning_loop.solver.pid
             with monkeypatch.context() as patch:
                 patch.setattr(planning_loop, "GRACE_S", 2.0 if how == signal.SIGSTOP else 120.0)
                 os.kill(hung, signal.SIGSTOP)
@@ -176,7 +176,7 @@ def test_a_changed_price_file_brings_a_new_plan(tmp_path, mosquitto, gateway):
         (tmp_path / "prices.csv").write_text("\n".join(["time,price EUR/kWh", *rows]))
 
     def has_plan_at(price):
-        plans = [heard.json for heard in gateway.all("plan")]
+        plans = [can_publish.json for can_publish in gateway.all("plan")]
         return any(plan["cost"] == pytest.approx(price * plan["energy_kwh"]) and plan["cost"] for plan in plans)
 
     write_prices(0.5)
@@ -190,13 +190,13 @@ def test_a_changed_price_file_brings_a_new_plan(tmp_path, mosquitto, gateway):
 
 def test_a_hung_loop_starves_the_watchdog_and_a_dead_thread_is_noticed(tmp_path, mosquitto, monkeypatch):
     monkeypatch.setattr("controller.service.daemon.STALLED_AFTER_S", 0.5)
-    pats, deaths, hindrance, step = [], [], threading.Lock(), Duty.step
+    pats, deaths, hindrance, step = [], [], threading.Lock(), ControlLoop.step
 
     def hindered_step(duty):
         with hindrance:
             return step(duty)
 
-    monkeypatch.setattr(Duty, "step", hindered_step)
+    monkeypatch.setattr(ControlLoop, "step", hindered_step)
     monkeypatch.setattr("threading.excepthook", deaths.append)
     path = site_file(tmp_path, mosquitto.url)
     with Daemon(load_site(path), SiteClock(), lambda: pats.append(1)) as daemon:

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from controller.commissioning.signal_checks import Survey, listen
+from controller.commissioning.signal_checks import SignalCheck, listen
 from controller.errors import InputError
 from controller.mqtt import credentials
 from controller.mqtt.connection import Message
@@ -51,15 +51,15 @@ def test_without_a_broker_it_says_so(monkeypatch):
     ],
 )
 def test_what_looks_wrong(topic, payloads, words):
-    survey = Survey(peaks())
+    survey = SignalCheck(peaks())
     for payload in payloads:
-        survey.hear(Message(f"pumphouse/peaks/{topic}", json.dumps(payload).encode(), retained=False), NOON)
+        survey.handle(Message(f"pumphouse/peaks/{topic}", json.dumps(payload).encode(), retained=False), NOON)
     (wrong,) = (report for report in survey.reports if report.verdict == "wrong")
     assert words in wrong.note
 
 
 def test_an_undated_retained_level_is_doubted_until_a_live_one_comes():
-    survey = Survey(peaks())
+    survey = SignalCheck(peaks())
     for retained, verdict in ((True, "wrong"), (False, "ok")):
-        survey.hear(Message("pumphouse/peaks/tank/Low/level", b"2", retained), NOON)
+        survey.handle(Message("pumphouse/peaks/tank/Low/level", b"2", retained), NOON)
         assert survey.reports[0].verdict == verdict

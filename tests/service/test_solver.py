@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from controller.service.solver import process as solver_module
-from controller.service.solver.process import Solver, SolverError
+from controller.service.solver.process import SolverError, SolverProcess
 from tests.support.processes import children, is_running
 from tests.support.waiting import wait_for
 
@@ -18,7 +18,7 @@ SLEEPER = [sys.executable, "-c", "import time; time.sleep(120)"]
 
 @pytest.fixture
 def solver():
-    with closing(Solver(os.getpid)) as solver:
+    with closing(SolverProcess(os.getpid)) as solver:
         yield solver
 
 

@@ -12,7 +12,7 @@ from controller.errors import InputError
 from controller.mqtt import inbound_queue
 from controller.mqtt.codec import Decoder, encode_command
 from controller.mqtt.connection import Message
-from controller.mqtt.inbound_queue import Mailbox
+from controller.mqtt.inbound_queue import InboundQueue
 from controller.mqtt.topics import segment
 from controller.network.inp.reader import parse_network
 from controller.site.loader import default_site
@@ -54,7 +54,7 @@ def test_ids_become_distinct_single_levels(one, other):
 def test_ids_with_accents_and_reserved_signs_work_both_ways():
     site = default_site(parse_network(TEXT.replace("High", "Château/2").replace("P1", "P+#1"), "x.inp"))
     for spelt in ("Château%2F2", "Ch%C3%A2teau%2f2", unicodedata.normalize("NFD", "Château%2F2")):
-        assert decode(site, f"pumphouse/x/tank/{spelt}/level", 2) == [inputs.Level("Château/2", 2)]
+        assert decode(site, f"pumphouse/x/tank/{spelt}/level", 2) == [inputs.LevelReading("Château/2", 2)]
     assert encode_command(site, command("P+#1"))[0] == "pumphouse/x/pump/P%2B%231/command"
 
 
@@ -67,25 +67,25 @@ def test_a_state_means_available_unless_that_has_a_signal_of_its_own():
     site = peaks(**MAPPED)
     assert decode(site, "pumphouse/peaks/pump/P2/state", {"on": True})[0].available is True
     assert decode(site, "pumphouse/peaks/pump/P1/state", {"on": True})[0].available is None
-    assert decode(site, "rtu/trip", b"ON") == [inputs.LinkState("P1", available=False)]
+    assert decode(site, "rtu/trip", b"ON") == [inputs.LinkReading("P1", available=False)]
 
 
 @pytest.mark.parametrize("stamp", ["2030-06-01T12:00:00Z", "2030-06-01 14:00", 1906545600, "1906545600000"])
 def test_one_message_of_a_gateway_gives_several_signals_in_our_units(stamp):
     level, state = decode(peaks(**MAPPED), "rtu/1", {"tags": {"LT.101": [10]}, "run": "Running", "q": 36, "ts": stamp})
-    assert level == inputs.Level("Low", pytest.approx(3.048), NOON)
-    assert state == inputs.LinkState("P1", on=True, flow_lps=pytest.approx(10))
+    assert level == inputs.LevelReading("Low", pytest.approx(3.048), NOON)
+    assert state == inputs.LinkReading("P1", on=True, flow_lps=pytest.approx(10))
 
 
 def test_a_scaled_level_above_datum():
-    assert decode(peaks(**MAPPED), "rtu/2", 8250) == [inputs.Level("High", pytest.approx(2.5))]
+    assert decode(peaks(**MAPPED), "rtu/2", 8250) == [inputs.LevelReading("High", pytest.approx(2.5))]
 
 
 def test_a_bad_or_absent_field_hides_no_other():
     site = peaks(**MAPPED)
     fault, state = decode(site, "rtu/1", {"run": 0, "q": "n/a"})
     assert "flow of pump P1: expected a number" in str(fault)
-    assert state == inputs.LinkState("P1", on=False)
+    assert state == inputs.LinkReading("P1", on=False)
     (fault,) = decode(site, "rtu/1", {"other": 1})
     assert isinstance(fault, InputError)
     assert "`run`" in str(fault)
@@ -107,7 +107,7 @@ def test_commands_go_where_and_how_the_gateway_expects():
 
 @pytest.mark.parametrize("size", [1, 100_000])
 def test_a_topic_that_floods_loses_only_its_own_oldest_messages(size):
-    box = Mailbox(knows=lambda _: True)
+    box = InboundQueue(knows=lambda _: True)
     box.put(Message("quiet", b"kept", retained=False))
     for number in range(3000):
         box.put(Message("loud", str(number).encode().ljust(size), retained=False))
@@ -120,8 +120,8 @@ def test_a_topic_that_floods_loses_only_its_own_oldest_messages(size):
 def test_float_switches_come_on_their_own_topic_or_mapped():
     site = peaks(tank={"High": {"low": {"topic": "rtu/2", "field": "LSL", "invert": True}}})
     topic = "pumphouse/peaks/tank/Low/switches"
-    assert decode(site, topic, {"low": True, "high": False}) == [inputs.Switches("Low", True, False)]
-    assert decode(site, "rtu/2", {"LSL": 0}) == [inputs.Switches("High", True, None)]
+    assert decode(site, topic, {"low": True, "high": False}) == [inputs.FloatSwitchReading("Low", True, False)]
+    assert decode(site, "rtu/2", {"LSL": 0}) == [inputs.FloatSwitchReading("High", True, None)]
     (error,) = decode(site, topic, {"lo": True})
     assert topic in str(error) and "`low` or `high`" in str(error)
 
@@ -129,7 +129,7 @@ def test_float_switches_come_on_their_own_topic_or_mapped():
 def test_a_raw_value_outside_its_range_is_a_fault_and_not_a_full_tank():
     gauge = {"topic": "rtu/1", "scale": -1, "offset": 5, "raw_range": [0.2, 5.5]}
     site = peaks(tank={"Low": {"level": gauge}}, pump={"P1": {"power": {"topic": "rtu/2", "raw_range": [0, 50]}}})
-    assert decode(site, "rtu/1", 2) == [inputs.Level("Low", 3)]
+    assert decode(site, "rtu/1", 2) == [inputs.LevelReading("Low", 3)]
     (no_echo,), (error,) = decode(site, "rtu/1", 0), decode(site, "rtu/2", 65535)
     assert "raw value of 0 is outside raw_range" in no_echo.fault
     assert isinstance(error, InputError) and "power of pump P1" in str(error)

@@ -27,8 +27,8 @@ def town_site(folder, network, broker_url):
     return folder / "site.toml"
 
 
-def sent_at(heard):
-    return datetime.fromisoformat(heard.json["time"])
+def sent_at(can_publish):
+    return datetime.fromisoformat(can_publish.json["time"])
 
 
 @pytest.mark.parametrize("town", ["hilltown", "van_zyl"])
@@ -36,17 +36,22 @@ def test_a_simulated_day_empties_no_tank(tmp_path, mosquitto, request, town):
     network = HILLTOWN if town == "hilltown" else request.getfixturevalue("shared") / "data/networks/van_zyl.inp"
     path = town_site(tmp_path, network, mosquitto.url)
     clock = SiteClock.reading(datetime.fromisoformat("2030-06-03T00:00Z"), speed=4000).flags()
-    with Listener(mosquitto.broker, "pumphouse/town/") as heard, daemon_process(path, *clock):
-        heard.wait("status")
+    with Listener(mosquitto.broker, "pumphouse/town/") as can_publish, daemon_process(path, *clock):
+        can_publish.wait("status")
         with process("plant", path, *clock, log=tmp_path / "plant.log"):
-            end = sent_at(heard.wait("pump/+/command", source="plan")) + timedelta(days=1)
-            wait_for(lambda: any(sent_at(each) > end for each in heard.all("tank/+/level", heard.mark() - 50)), "a day")
-        plans = {each.json["id"] for each in heard.all("plan")}
+            end = sent_at(can_publish.wait("pump/+/command", source="plan")) + timedelta(days=1)
+            wait_for(
+                lambda: any(sent_at(each) > end for each in can_publish.all("tank/+/level", can_publish.mark() - 50)),
+                "a day",
+            )
+        plans = {each.json["id"] for each in can_publish.all("plan")}
     for name, tank in read_network(network).tanks.items():
-        assert min(each.json["value"] for each in heard.all(f"tank/{name}/level")) > tank.min_m + 0.02 * tank.range_m
+        assert (
+            min(each.json["value"] for each in can_publish.all(f"tank/{name}/level")) > tank.min_m + 0.02 * tank.range_m
+        )
     assert len(plans) > 1
     assert plans <= {record.id for record in stored(path, PlanRecord)}
-    assert {each.json["on"] for each in heard.all("pump/+/command", source="plan")} == {True, False}
+    assert {each.json["on"] for each in can_publish.all("pump/+/command", source="plan")} == {True, False}
 
 
 def test_an_upgrade_under_the_running_plant_lapses_no_lease_and_loses_nothing(tmp_path, mosquitto):
@@ -70,7 +75,7 @@ def test_an_upgrade_under_the_running_plant_lapses_no_lease_and_loses_nothing(tm
             gateway.wait("pump/P3/state", gateway.mark(), on=True)
             old.terminate()
             assert old.wait(60) == 0
-        mark = gateway.heard.index(gateway.wait("status", online=False))
+        mark = gateway.can_publish.index(gateway.wait("status", online=False))
         before = gateway.commands()
         with daemon_process(path, cwd=release):
             assert gateway.wait("pump/P3/command", mark).json["source"] == "override"

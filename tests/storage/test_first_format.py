@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.control.core import Core
+from controller.control.core import Controller
 from controller.planning.evaluation.verify import verify
 from controller.service.records.plans import stored_plan
 from storage.database import Database
@@ -37,8 +37,8 @@ def test_its_plans_replay_to_their_stored_cost(store):
 
 def test_a_daemon_carries_on_from_its_state(store):
     (last,) = store.latest(CommandRecord, 1)
-    core = Core(peaks(), last.time, store.states())
-    commands = {command.link: command for command in core.tick(last.time).commands}
+    core = Controller(peaks(), last.time, store.states())
+    commands = {command.link: command for command in core.step(last.time).commands}
     assert (commands["P1"].source, commands["P1"].on) == ("override", True)
     assert commands["P1"].seq > last.seq
     assert "saved_state" not in {alarm.key for alarm in core.status(last.time).alarms}

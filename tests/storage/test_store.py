@@ -70,20 +70,20 @@ def test_pruning_removes_what_is_old_in_slices_and_renewals_sooner(store):
 
 
 def test_only_one_of_two_daemons_takes_a_seat_and_not_while_it_beats(store):
-    empty = leader_lock.look(store)
-    assert [leader_lock.take(store, empty, name) for name in "ab"] == [True, False]
-    seen = leader_lock.look(store)
+    empty = leader_lock.read(store)
+    assert [leader_lock.acquire(store, empty, name) for name in "ab"] == [True, False]
+    seen = leader_lock.read(store)
     assert leader_lock.renew(store, seen.term)
-    assert not leader_lock.take(store, seen, "b")
-    assert leader_lock.take(store, leader_lock.look(store), "b")
+    assert not leader_lock.acquire(store, seen, "b")
+    assert leader_lock.acquire(store, leader_lock.read(store), "b")
     assert not leader_lock.renew(store, seen.term)
-    leader_lock.leave(store, seen.term)
-    assert leader_lock.look(store).holder == "b"
+    leader_lock.release(store, seen.term)
+    assert leader_lock.read(store).holder == "b"
 
 
 def test_a_deposed_daemon_records_what_it_did_but_changes_no_state(store):
     for name in "ab":
-        leader_lock.take(store, leader_lock.look(store), name)
+        leader_lock.acquire(store, leader_lock.read(store), name)
     assert store.write([StateRecord("core", "new")], term=2)
     assert not store.write([StateRecord("core", "old"), command(1), order("a1")], term=1)
     assert store.states() == {"core": "new"}

@@ -4,8 +4,8 @@ import json
 from datetime import datetime
 
 from controller.control.inputs import OverrideOrder, TankOrder
-from controller.monitoring.daemon_view import Snapshot
-from controller.monitoring.monitor import Watcher
+from controller.monitoring.daemon_view import DaemonSnapshot
+from controller.monitoring.monitor import DaemonMonitor
 from tests.support.core_bench import MINUTE, Bench
 
 
@@ -14,7 +14,7 @@ class BenchHost:
         self.bench = Bench(site, **levels_m)
         self.healthy, self.not_ready, self.standby = True, None, False
         self.stored, self.remembered, self.orders = [], None, []
-        self.watcher = Watcher(self)
+        self.monitor = DaemonMonitor(self)
         self.publish()
 
     def publish(self):
@@ -23,17 +23,17 @@ class BenchHost:
     def follow(self, **moves):
         self.bench.follow(**moves)
         self.publish()
-        self.watcher.look()
+        self.monitor.sample()
 
     def run(self, span, step=5 * MINUTE):
         for _ in range(span // step):
             self.bench.run(step)
             self.publish()
-            self.watcher.look()
+            self.monitor.sample()
 
     def snapshot(self):
         status, plan = (None, None) if self.standby else (self.status, self.bench.core.plan)
-        return Snapshot(self.bench.site, self.bench.now, 1.0, self.healthy, self.not_ready, status, plan)
+        return DaemonSnapshot(self.bench.site, self.bench.now, 1.0, self.healthy, self.not_ready, status, plan)
 
     def status_payload(self):
         return json.dumps({"mode": self.status.mode}).encode()

@@ -4,10 +4,18 @@ import json
 from datetime import UTC, datetime, timedelta
 from itertools import count
 
-from controller.control.core import Core
-from controller.control.inputs import Level, LinkState, OverrideOrder, PlanFailed, Switches, TankOrder, WithdrawOrder
-from controller.mpc.problem_builder import pose, prices_for
-from controller.mpc.request import Outcome
+from controller.control.core import Controller
+from controller.control.inputs import (
+    FloatSwitchReading,
+    LevelReading,
+    LinkReading,
+    OverrideOrder,
+    PlanFailed,
+    TankOrder,
+    WithdrawOrder,
+)
+from controller.mpc.problem_builder import build_problem, forecast_prices
+from controller.mpc.request import PlanResult
 from controller.network.conditions import DAY_S, Conditions, PatternClock
 from controller.network.series import StepSeries
 from controller.network.toolkit.steady_state import SteadyStateSolver
@@ -22,7 +30,7 @@ class Bench:
 
     def __init__(self, site, speed=1.0, **levels_m):
         self.site, self.now, self.speed = site, START, speed
-        self.core = Core(site, START, speed=speed)
+        self.core = Controller(site, START, speed=speed)
         self.levels_m = {name: tank.initial_m for name, tank in site.network.tanks.items()} | levels_m
         self.settings = dict.fromkeys(site.links, 0.0)
         self.silent, self.deaf = set(), set()  # of tanks and links
@@ -38,14 +46,14 @@ class Bench:
         self._probe = SteadyStateSolver(site.network, Conditions(DAY_S, PatternClock(START, "UTC")), site.links)
 
     def take(self, news):
-        self.core.take(news, self.now)
+        self.core.handle(news, self.now)
 
     def report(self):
         for name, level_m in self.levels_m.items():
             if name not in self.silent:
-                self.take(Level(name, self.shown_m.get(name, self.distort.get(name, float)(level_m))))
+                self.take(LevelReading(name, self.shown_m.get(name, self.distort.get(name, float)(level_m))))
         for name, (low_m, high_m) in self.floats_m.items():
-            self.take(Switches(name, self.levels_m[name] < low_m, self.levels_m[name] > high_m))
+            self.take(FloatSwitchReading(name, self.levels_m[name] < low_m, self.levels_m[name] > high_m))
         duties = {}
         if self.is_metered:
             snapshot = self._snapshot()
@@ -53,10 +61,10 @@ class Bench:
                 duties[name] = {"flow_lps": float(flow_lps), "power_kw": float(power_kw)}
         for name, setting in self.settings.items():
             if name not in self.silent:
-                self.take(LinkState(name, **{"on": setting > 0, **duties.get(name, {}), **self.shown.get(name, {})}))
+                self.take(LinkReading(name, **{"on": setting > 0, **duties.get(name, {}), **self.shown.get(name, {})}))
 
     def tick(self):
-        self.last = tick = self.core.tick(self.now)
+        self.last = tick = self.core.step(self.now)
         self.commands += tick.commands
         self.alarms += tick.alarms
         for command in tick.commands:
@@ -97,7 +105,7 @@ class Bench:
 
     def problem(self):
         self.request = self.core.plan_request(self.now)
-        return pose(self.request, prices_for(self.request).prices)
+        return build_problem(self.request, forecast_prices(self.request).prices)
 
     def outcome(self, **moves):
         """Each link's moves are a setting, or a mapping from minutes to settings. The others stay off."""
@@ -105,11 +113,11 @@ class Bench:
         for link in problem.links:
             own = moves.get(link, 0)
             schedule[link] = StepSeries.of((60 * m, s) for m, s in (own if isinstance(own, dict) else {0: own}).items())
-        return Outcome(problem, verify(problem, schedule), self.request.start, "test", "patterns", None, None, ())
+        return PlanResult(problem, verify(problem, schedule), self.request.start, "test", "patterns", None, None, ())
 
     def follow(self, **moves):
         self.report()
-        self.core.adopt(f"plan{next(self._ids)}", self.outcome(**moves), self.now)
+        self.core.activate_plan(f"plan{next(self._ids)}", self.outcome(**moves), self.now)
         return self.tick()
 
     def fail(self):
@@ -135,7 +143,7 @@ class Bench:
         self.saved |= json.loads(json.dumps(self.core.unsaved(), allow_nan=False))
         self.now += away
         self.site = site or self.site
-        self.core = Core(self.site, self.now, self.saved, self.speed)
+        self.core = Controller(self.site, self.now, self.saved, self.speed)
 
     def command(self, link):
         """The lease that the link holds now, if any."""

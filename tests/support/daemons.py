@@ -10,8 +10,8 @@ import urllib.request
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
-from controller.mqtt.credentials import store_of
 from controller.mqtt.embedded_broker import free_port
+from controller.service.records.database import store_of
 from controller.site.loader import load_site
 from tests.support.listener import Listener
 from tests.support.twin_peaks import write_site

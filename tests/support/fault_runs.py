@@ -4,12 +4,12 @@ from datetime import UTC, datetime, timedelta
 
 from controller.network.conditions import DAY_S
 from controller.simulation.demo.files import SITE_FILE
-from controller.simulation.disturbances import Reality
-from controller.simulation.experiment import Result, Trial, run_controlled, run_local
+from controller.simulation.disturbances import Disturbances
+from controller.simulation.experiment import Experiment, RunResult, run_controlled, run_local
 from controller.simulation.faults import parse_fault, random_faults
-from controller.simulation.plant.plant import Lease, Plant
-from controller.simulation.results.recorder import Logbook
-from controller.simulation.scenario import World
+from controller.simulation.plant.plant import Plant, PlcLease
+from controller.simulation.results.recorder import RunRecorder
+from controller.simulation.scenario import Scenario
 from controller.site.loader import adjusted, load_site, load_target
 
 START = datetime(2030, 1, 7, tzinfo=UTC)
@@ -30,23 +30,23 @@ def plain_site(path, reserve="25%"):
 
 def world_with(*faults, site=None, start=START, **differences):
     site = site or hilltown()
-    return World(site, start, Reality(faults=tuple(parse_fault(text, site) for text in faults), **differences))
+    return Scenario(site, start, Disturbances(faults=tuple(parse_fault(text, site) for text in faults), **differences))
 
 
-def driven(world, until_s, *orders):
+def driven(scenario, until_s, *orders):
     """A run in which each (time, link, setting) holds until that link's next."""
-    logbook = Logbook(world)
-    with Plant(world, watch=logbook.add) as plant:
+    recorder = RunRecorder(scenario)
+    with Plant(scenario, on_interval=recorder.add) as plant:
         for seq, (time_s, link, setting) in enumerate(orders):
             plant.advance(time_s)
-            plant.obey(Lease(link, setting, world.time(until_s + 1), seq))
+            plant.obey(PlcLease(link, setting, scenario.time(until_s + 1), seq))
         plant.advance(until_s)
-        logbook.sample()
-        return Result("orders", plant.account, logbook, plant.levels_m)
+        recorder.sample()
+        return RunResult("orders", plant.account, recorder, plant.levels_m)
 
 
 def broken(result):
-    return {(found.limit, found.asset) for found in result.logbook.violations}
+    return {(found.limit, found.asset) for found in result.recorder.violations}
 
 
 def emptied(result):
@@ -55,11 +55,13 @@ def emptied(result):
 
 def fault_world(site, seed, **differences):
     """A day of mixed faults, which begins at an hour set by the seed."""
-    reality = Reality(seed=seed, faults=random_faults(site, FAULTS_IN_A_RUN, seed, DAY_S), **NOISE, **differences)
-    return World(site, START + timedelta(hours=seed % 24), reality)
+    disturbances = Disturbances(
+        seed=seed, faults=random_faults(site, FAULTS_IN_A_RUN, seed, DAY_S), **NOISE, **differences
+    )
+    return Scenario(site, START + timedelta(hours=seed % 24), disturbances)
 
 
 def fault_run(site, seed, **differences):
     """That day under Pumphouse and under local control."""
-    world = fault_world(site, seed, **differences)
-    return Trial(world, *run_controlled(world, DAY_S, lambda _: None), run_local(world, DAY_S), None)
+    scenario = fault_world(site, seed, **differences)
+    return Experiment(scenario, *run_controlled(scenario, DAY_S, lambda _: None), run_local(scenario, DAY_S), None)

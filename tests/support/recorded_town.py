@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from controller.estimation.estimator import estimate
-from controller.estimation.interface import Request
-from controller.estimation.measurement_log import Recorder
+from controller.estimation.interface import EstimationInput
+from controller.estimation.measurement_log import MeasurementRecorder
 from controller.network.conditions import Conditions, Demand, PatternClock, file_demand_lps
 from controller.network.inp.reader import parse_network
 from controller.network.series import StepSeries
@@ -48,7 +48,7 @@ class Run:
         conditions = Conditions(horizon_s, clock, 60, demands=demands, flow_factors=flow_factors or {})
         with ExtendedPeriodSimulator(network, conditions, ()) as simulator:
             self._trace = simulator.replay({})
-        self.recorder, self.learnt, self.estimates, self._row, self._trusted_m = Recorder(), {}, [], 0, {}
+        self.recorder, self.learnt, self.estimates, self._row, self._trusted_m = MeasurementRecorder(), {}, [], 0, {}
         self.gauge, self.claimed = (lambda name, hours, flow_lps: flow_lps), (lambda pump, hours, on: on)
 
     def level_m(self, tank, hours):
@@ -65,7 +65,7 @@ class Run:
             if time_s % (every * 3600) == 0 or time_s == hours * 3600:
                 now = at(time_s / 3600)
                 trusted_m = {t: r for t, r in self._trusted_m.items() if trusts and now - r[0] < timedelta(minutes=20)}
-                request = Request(
+                request = EstimationInput(
                     self.network,
                     PatternClock(now, "UTC"),
                     86400,
@@ -110,7 +110,7 @@ class Run:
 
     def restart(self):
         """Only what was learnt survives."""
-        self.recorder, self._trusted_m = Recorder(), {}
+        self.recorder, self._trusted_m = MeasurementRecorder(), {}
 
 
 def noisy(sd_m, seed=0):

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from playwright.sync_api import expect
 
-from controller.control.inputs import Switches
+from controller.control.inputs import FloatSwitchReading
 from controller.mqtt.embedded_broker import embedded_broker, free_port
 from controller.network.inp.reader import parse_network
 from controller.service.daemon import Daemon
@@ -129,7 +129,7 @@ def test_a_doubted_level_is_accepted_and_a_tank_returned_to_service(browser):
     host = BenchHost(peaks(web={"listen": "127.0.0.1:0"}))
     host.follow(P1=1)
     host.bench.tank_order("Low", "isolate", until=host.bench.now + 5 * HOUR, operator="Kim", reason=MARKUP)
-    host.bench.take(Switches("High", low=True))
+    host.bench.take(FloatSwitchReading("High", low=True))
     host.run(5 * MINUTE)
     with serve(host, True) as url, visit(browser, url) as page:
         expect(page.locator("#alarms")).to_contain_text("float_low.High")

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from controller.monitoring.monitor import Watcher
-from controller.monitoring.trend_buffer import Diary
+from controller.monitoring.monitor import DaemonMonitor
+from controller.monitoring.trend_buffer import TrendBuffer
 from controller.network.conditions import DAY_S, Conditions, Demand, PatternClock
 from controller.network.series import StepSeries
 from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
@@ -31,7 +31,7 @@ def test_the_shadow_costs_what_epanet_does_under_the_files_controls():
     with ExtendedPeriodSimulator(network, conditions, ()) as simulator:
         trace = simulator.replay({})
     prices = host.bench.core.plan.plan.prices["P1"].sample(trace.times_s[:-1])
-    costs = host.watcher.costs
+    costs = host.monitor.costs
     assert costs.baseline_cost == pytest.approx(trace.power_kw.sum(axis=1) @ (prices * trace.hours), rel=0.03)
     assert costs.cost != pytest.approx(costs.baseline_cost, rel=0.1)
 
@@ -40,7 +40,7 @@ def test_draining_the_tanks_is_no_saving():
     host = BenchHost(peaks(), Low=2.9, High=3.0)
     host.follow()
     host.run(3 * HOUR)
-    costs = host.watcher.costs
+    costs = host.monitor.costs
     assert costs.cost == 0 < costs.baseline_cost
     assert abs(costs.saved) < 0.1 * costs.baseline_cost
 
@@ -49,30 +49,30 @@ def test_nothing_is_counted_in_advisory_mode():
     host = BenchHost(peaks(control={"mode": "advisory"}))
     host.follow(P1=1)
     host.run(HOUR)
-    assert (host.watcher.costs.cost, host.watcher.costs.baseline_cost) == (0, 0)
+    assert (host.monitor.costs.cost, host.monitor.costs.baseline_cost) == (0, 0)
 
 
 def test_the_next_daemon_carries_on_the_saving_and_the_past(host):
     host.run(HOUR)
-    host.watcher.remember()
+    host.monitor.remember()
     host.stored = [ReadingRecord(START, "Low", "level", 2.5), ReadingRecord(START, "P1", "on", 1)]
-    successor = Watcher(host)
+    successor = DaemonMonitor(host)
     successor.look()
-    assert successor.costs == host.watcher.costs
+    assert successor.costs == host.monitor.costs
     assert successor.costs.cost > 0
-    scene = live_scene(host.bench.site, host.status, host.bench.core.plan, successor.diary)
+    scene = live_scene(host.bench.site, host.status, host.bench.core.plan, successor.trends)
     assert scene.tanks[0].actual.values == (2.5, host.status.tanks["Low"].level_m)
     runs = [(run.kind, run.until_s - run.from_s) for run in dict(scene.links)["P1"]]
     assert runs == [("ran", 3600), ("planned", 3 * 3600), ("planned", 10 * 3600)]
 
 
 def test_the_diary_keeps_a_day_and_survives_a_clock_that_is_set_back(host):
-    diary = Diary()
+    trends = TrendBuffer()
     for step in range(3 * 288):
-        diary.note(replace(host.status, time=START + 5 * MINUTE * step), None)
-    points = diary.levels_m["Low"]
+        trends.note(replace(host.status, time=START + 5 * MINUTE * step), None)
+    points = trends.levels_m["Low"]
     assert points[-1][0] - points[0][0] == pytest.approx(DAY_S, abs=300)
-    diary.note(host.status, None)
+    trends.note(host.status, None)
     assert list(points) == [(START.timestamp(), 2.5)]
 
 
@@ -81,7 +81,7 @@ def test_reasons_follow_the_price():
     host.follow(P1={0: 1, 120: 0, 420: 1}, Booster={0: 1, 180: 0, 1320: 1})
 
     def reasons():
-        return plan_reasons(host.status, host.bench.core.plan, host.watcher.fills)
+        return plan_reasons(host.status, host.bench.core.plan, host.monitor.fills)
 
     host.run(5 * MINUTE)
     assert (reasons()["P1"], reasons()["P2"]) == ("Feeding Low at a low price", "Not needed now")

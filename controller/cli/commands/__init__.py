@@ -1,1 +1,1 @@
-"""TODO"""
+"""One module for each command, with a function `command` whose parameters are its flags."""

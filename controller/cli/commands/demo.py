@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from controller.api import _scenario
 from controller.cli import scenario_options as flags
 from controller.cli.output import stop_on_signals
 from controller.mqtt.embedded_broker import LOOPBACK, free_port
@@ -45,16 +46,16 @@ def command(
         return
     is_stopped, end_s = stop_on_signals(), flags.span_s(hours)
     speed = SiteClock.from_flags(speed, None).speed
-    reality = flags.reality(load_site(SITE_FILE), demand_noise, sensor_noise, pump_wear, seed, faults)
+    disturbances = _scenario.disturbances(load_site(SITE_FILE), demand_noise, sensor_noise, pump_wear, seed, faults)
 
     # The daemon is slow to import, and of no use to --help or to --write.
     from controller.cli.render.demo import closing_words, showing, summary
     from controller.simulation.demo.run import running_demo
 
     configure_logging(False, "critical")  # the view shows the alarms
-    with running_demo(reality, speed, _web_port(port), broker_port) as demo:
+    with running_demo(disturbances, speed, _web_port(port), broker_port) as demo:
         print(f"The operator's page is at {demo.daemon.web_url}", file=sys.stderr)
-        print(f"The broker is at {demo.world.site.settings.mqtt.url}", file=sys.stderr)
+        print(f"The broker is at {demo.scenario.site.settings.mqtt.url}", file=sys.stderr)
         with showing(demo, quiet=as_json) as show:
             while not is_stopped() and demo.plant.time_s < end_s:
                 if not demo.daemon.alive:

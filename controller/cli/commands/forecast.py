@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
@@ -13,9 +12,11 @@ from typing import Annotated
 
 import typer
 
+from controller.api._arguments import check_writable, write_text
 from controller.cli import file_options
-from controller.cli.output import check_writable, write_text
+from controller.cli.output import print_notice
 from controller.errors import InputError
+from controller.timing import parse_time
 from forecast.demand.batch import forecast_table
 from forecast.demand.model import Forecast
 from forecast.holidays import Holidays, country_of, public_holidays
@@ -50,18 +51,22 @@ def command(
         check_writable([csv_file], source)
     options = ReadOptions(timezone, date_order, decimal, stamps, encoding, sheet)
     table = read_table(history, options)
-    sky = read_weather_table(weather, replace(options, sheet=None, decimal=None)) if weather else None
+    weather_table = read_weather_table(weather, replace(options, sheet=None, decimal=None)) if weather else None
     zone = zone_named(options.timezone) if options.timezone else table.zone or UTC
     begins = _start(start, zone, table)
     calendar = Holidays(_country(holidays, options.timezone), frozenset(map(_date, holiday or ())))
-    forecasts = forecast_table(table, begins, hours, zone, calendar, sky)
-    notices = [*table.notices, *(sky.notices if sky else ()), *_doubts(table, sky, begins)]
+    forecasts = forecast_table(table, begins, hours, zone, calendar, weather_table)
+    notices = [
+        *table.notices,
+        *(weather_table.notices if weather_table else ()),
+        *_warnings(table, weather_table, begins),
+    ]
     if not options.timezone:
         notices.append("Give --timezone, so that the forecast knows the local day and its holidays.")
     elif holidays is None and calendar.country:
         notices.append(f"The public holidays are those of {calendar.country}. --holidays names others.")
     for notice in notices:
-        print(f"Notice: {notice}", file=sys.stderr)
+        print_notice(notice)
     times = [(begins + timedelta(hours=hour)).isoformat() for hour in range(hours)]
     named = [(column.name, forecast) for column, forecast in zip(table.columns, forecasts, strict=True)]
     if csv_file:
@@ -79,15 +84,8 @@ def _start(text: str | None, zone: tzinfo, table: Table) -> datetime:
         raise InputError(f"{table.name} has no readings. Export a period that has some.")
     if text is None:
         return datetime.fromtimestamp(max(column.ends_s[-1] for column in filled), UTC)
-    try:
-        start = datetime.fromisoformat(text)
-        start = (start if start.tzinfo else start.replace(tzinfo=zone)).astimezone(UTC)
-        if start.year > 2200:
-            raise ValueError(text)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"--start {text}: write a time such as 2030-01-31T06:00, with an offset if you like."
-        ) from None
+    if (start := parse_time("--start", text, zone)).year > 2200:
+        raise InputError(f"--start {text} is too far ahead. Write a time such as 2030-01-31T06:00.")
     if (first_s := min(column.ends_s[0] for column in filled)) > start.timestamp():
         first = datetime.fromtimestamp(first_s, UTC).isoformat()
         raise InputError(f"--start {text}: {table.name} has no reading before then. Give a time after {first}.")
@@ -113,14 +111,16 @@ def _date(text: str) -> date:
         raise InputError(f"--holiday {text}: write a date such as 2030-01-31.") from None
 
 
-def _doubts(table: Table, sky: Table | None, start: datetime) -> Iterator[str]:
+def _warnings(table: Table, weather_table: Table | None, start: datetime) -> Iterator[str]:
     for column in (column.before(start.timestamp()) for column in table.columns):
         if not len(column.values):
             yield f"'{column.name}' has no reading before the start, so it is left empty."
         elif (age := timedelta(seconds=start.timestamp() - column.ends_s[-1])) > _STALE:
             yield f"The last reading of '{column.name}' is {age.days} days before the start."
-    if sky and all(not len(column.values) or column.ends_s[-1] <= start.timestamp() for column in sky.columns):
-        yield f"{sky.name} ends before the start, so the weather to come is taken as usual."
+    if weather_table and all(
+        not len(column.values) or column.ends_s[-1] <= start.timestamp() for column in weather_table.columns
+    ):
+        yield f"{weather_table.name} ends before the start, so the weather to come is taken as usual."
 
 
 def _rounded(values: Floats) -> list[float | None]:

@@ -1,4 +1,4 @@
-"""`pumphouse history`"""
+"""`pumphouse history`: lists, exports and explains the stored records."""
 
 import csv
 import heapq
@@ -14,12 +14,13 @@ from typing import Annotated, Any
 
 import typer
 
+from controller.api._arguments import check_writable
 from controller.cli import options
-from controller.cli.output import BREAKS_A_LIMIT, check_writable
+from controller.cli.output import BREAKS_A_LIMIT
 from controller.errors import InputError
-from controller.mqtt.credentials import store_of
-from controller.mqtt.retained_payloads import PlanBulletin
+from controller.mqtt.retained_payloads import PlanPayload
 from controller.service.records import audit
+from controller.service.records.database import store_of
 from controller.service.records.plans import StoredPlan, stored_plan
 from controller.site.loader import load_site
 from controller.site.model import Site
@@ -32,7 +33,7 @@ _TIMES = "06:30, 2030-01-31T06:30 (the site's local time) or 2h (ago)"
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
-class Kind(StrEnum):
+class RecordKind(StrEnum):
     events = "events"
     plans = "plans"
     commands = "commands"
@@ -41,18 +42,18 @@ class Kind(StrEnum):
     readings = "readings"
 
 
-_RECORDS: dict[Kind, type[Timed]] = {
-    Kind.orders: OrderRecord,
-    Kind.plans: PlanRecord,
-    Kind.alarms: AlarmRecord,
-    Kind.commands: CommandRecord,
-    Kind.readings: ReadingRecord,
+_RECORDS: dict[RecordKind, type[Timed]] = {
+    RecordKind.orders: OrderRecord,
+    RecordKind.plans: PlanRecord,
+    RecordKind.alarms: AlarmRecord,
+    RecordKind.commands: CommandRecord,
+    RecordKind.readings: ReadingRecord,
 }
 
 
 def command(
     site_file: options.SiteFile,
-    kind: Annotated[Kind, typer.Argument(help="What to list. Events are all but readings.")] = Kind.events,
+    kind: Annotated[RecordKind, typer.Argument(help="What to list. Events are all but readings.")] = RecordKind.events,
     since: Annotated[str | None, typer.Option(help=f"From this time: {_TIMES}.")] = None,
     until: Annotated[str | None, typer.Option(help="Up to this time.")] = None,
     asset: Annotated[str | None, typer.Option(help="Only this tank, pump, valve or meter.")] = None,
@@ -98,7 +99,7 @@ def command(
 
 def _select(
     store: Store,
-    kind: Kind,
+    kind: RecordKind,
     since: datetime | None,
     until: datetime | None,
     asset: str | None,
@@ -107,8 +108,10 @@ def _select(
 ) -> Iterable[Timed]:
     streams: list[Iterable[Timed]] = []
     for name, record in _RECORDS.items():
-        if kind == name or (kind == Kind.events and name != Kind.readings and not (asset and name == Kind.plans)):
-            equal: dict[str, Any] = {"renewal": False} if name == Kind.commands and not renewals else {}
+        if kind == name or (
+            kind == RecordKind.events and name != RecordKind.readings and not (asset and name == RecordKind.plans)
+        ):
+            equal: dict[str, Any] = {"renewal": False} if name == RecordKind.commands and not renewals else {}
             equal |= {field.name: asset for field in fields(record) if asset and field.name in ("asset", "link")}
             streams.append(
                 store.latest(record, count, since, until, **equal)
@@ -119,9 +122,9 @@ def _select(
     return list(merged)[-count:] if count else merged
 
 
-def _list(site: Site, kind: Kind, records: Iterable[Timed], csv_file: Path | None, as_json: bool) -> None:
+def _list(site: Site, kind: RecordKind, records: Iterable[Timed], csv_file: Path | None, as_json: bool) -> None:
     shape = _RECORDS.get(kind, audit.Event)
-    rows = (_plain(audit.event(site, record) if kind == Kind.events else record) for record in records)
+    rows = (_plain(audit.event(site, record) if kind == RecordKind.events else record) for record in records)
     if csv_file:
         count = _write_csv(csv_file, [field.name for field in fields(shape) if field.repr], rows)
         if str(csv_file) != "-":
@@ -173,27 +176,29 @@ def _explain(site: Site, store: Store, subject: str, at: datetime | None, as_jso
             f"--explain '{subject}': no such command is on record. Give a seq from `pumphouse history`, "
             f"or one of {', '.join(site.scheduled)} at a time when it was commanded."
         )
-    told = audit.explain(site, store, found)
-    for line in [json.dumps(_plain(told))] if as_json else _story(site, store, told, at):
+    explanation = audit.explain(site, store, found)
+    for line in [json.dumps(_plain(explanation))] if as_json else _explanation(site, store, explanation, at):
         print(escaped(line))
 
 
-def _story(site: Site, store: Store, told: audit.Explanation, at: datetime | None) -> Iterator[str]:
-    command = told.command
+def _explanation(site: Site, store: Store, explanation: audit.Explanation, at: datetime | None) -> Iterator[str]:
+    command = explanation.command
     yield f"Command {command.seq} at {_local(site, command.time)}: {command.link} {audit.event(site, command).text}"
     if at and at > command.valid_until:
         yield f"Its lease lapsed at {_local(site, command.valid_until)}, which left it to local control."
-    if told.first:
-        yield f"It renews command {told.first.seq} of {_local(site, told.first.time)}: {told.first.reason}"
-    if told.order:
-        yield f"Order {told.order.id} at {_local(site, told.order.time)}, from {audit.event(site, told.order).text}"
-    if told.plan:
-        yield f"Plan {told.plan.id} {audit.event(site, told.plan).text}."
-        yield from _plan_at(site, stored_plan(told.plan, store.network(told.plan.network_digest)), command)
-    for level in told.levels:
+    if explanation.first:
+        yield f"It renews command {explanation.first.seq} of {_local(site, explanation.first.time)}: {explanation.first.reason}"
+    if explanation.order:
+        yield f"Order {explanation.order.id} at {_local(site, explanation.order.time)}, from {audit.event(site, explanation.order).text}"
+    if explanation.plan:
+        yield f"Plan {explanation.plan.id} {audit.event(site, explanation.plan).text}."
+        yield from _plan_at(
+            site, stored_plan(explanation.plan, store.network(explanation.plan.network_digest)), command
+        )
+    for level in explanation.levels:
         yield f"Tank {level.asset} read {level.value:.2f} m at {_local(site, level.time)}."
-    for alarm in told.alarms:
-        yield f"Alarm {alarm.key} stood: {alarm.message}"
+    for alarm in explanation.alarms:
+        yield f"Alarm {alarm.key} was active: {alarm.message}"
 
 
 def _plan_at(site: Site, stored: StoredPlan, command: CommandRecord) -> Iterator[str]:
@@ -216,7 +221,7 @@ def _find_plan(store: Store, name: str) -> StoredPlan:
 def _show_plan(site: Site, stored: StoredPlan, again: bool, as_json: bool) -> None:
     record, plan = stored.record, stored.solve_again() if again else stored.plan
     until = record.start + timedelta(seconds=stored.problem.horizon_s)
-    shown = PlanBulletin.of(record.id, plan, record.start, until, record.trigger, record.demand_source)
+    shown = PlanPayload.of(record.id, plan, record.start, until, record.trigger, record.demand_source)
     levels_m = {tank: stored.problem.start_level_m(tank) for tank in stored.problem.tanks}
     if as_json:
         print(json.dumps(shown.model_dump(mode="json") | {"start_levels": levels_m, "stored_cost": record.cost}))

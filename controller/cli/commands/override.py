@@ -1,4 +1,4 @@
-"""`pumphouse override`"""
+"""`pumphouse override`: sends an operator's order."""
 
 import getpass
 import sys
@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
+from controller.api._scenario import duration
 from controller.cli import options
 from controller.errors import InputError
 from controller.mqtt.operator_client import site_time
 from controller.mqtt.parsing import validate
-from controller.mqtt.payloads import ACTIONS, ModeOrder, OverrideOrder
+from controller.mqtt.payloads import ACTIONS, ModeOrderPayload, OverrideOrderPayload
 from controller.site.loader import load_site
 from controller.site.model import Site
 
@@ -56,21 +57,21 @@ def command(
     site = load_site(site_file)
     signed = {"id": order_id or uuid.uuid4().hex[:12], "operator": operator or username or _login(), "reason": reason}
 
-    def order_at(now: datetime) -> ModeOrder | OverrideOrder:
+    def order_at(now: datetime) -> ModeOrderPayload | OverrideOrderPayload:
         if mode:
-            return validate(ModeOrder, "The order", signed | {"mode": mode})
+            return validate(ModeOrderPayload, "The order", signed | {"mode": mode})
         fields = {
             _subject(site, pump or "", action or "", is_tank): pump,
             "action": action,
             "speed": speed,
             "target": target,
         }
-        return validate(OverrideOrder, "The order", signed | fields | _span(site, now, start, until, length))
+        return validate(OverrideOrderPayload, "The order", signed | fields | _span(site, now, start, until, length))
 
-    order_at(site_time(None))  # a slip of the hand is told at once, with or without a broker
-    with options.console(site, username, cert_file, key_file) as console:
-        status = console.status()
-        ack = console.send(order_at(site_time(status)), wait)
+    order_at(site_time(None))  # a typing error is reported at once, with or without a broker
+    with options.operator_client(site, username, cert_file, key_file) as client:
+        status = client.status()
+        ack = client.send(order_at(site_time(status)), wait)
     if ack is None:
         cause = (
             "Either this user may not give orders, or the order is in force but the database cannot store it yet"
@@ -101,7 +102,7 @@ def _span(site: Site, now: datetime, start: str | None, until: str | None, lengt
         # "--from 22:00 --until 06:00" ends on the morning after it begins.
         after = begins if begins and ":" in until else now
         return {"from": begins, "until": options.moment("--until", until, site.zone, after, ahead=True)}
-    return {"from": begins, "until": (begins or now) + options.duration("--for", length) if length else None}
+    return {"from": begins, "until": (begins or now) + duration("--for", length) if length else None}
 
 
 def _login() -> str:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from controller.api import _scenario
 from controller.cli import scenario_options as flags
 from controller.cli.output import BREAKS_A_LIMIT, stop_on_signals
 from controller.mqtt.credentials import broker_of
@@ -14,10 +15,11 @@ from controller.network.conditions import DAY_S
 from controller.service.logging_setup import configure_logging
 from controller.simulation.gateway.gateway import Gateway
 from controller.simulation.plant.plant import Plant
-from controller.simulation.results.limit_monitor import Extremes
-from controller.simulation.scenario import World
+from controller.simulation.results.limit_monitor import LimitMonitor
+from controller.simulation.scenario import Scenario
 from controller.site.loader import load_site
-from controller.timing import EPOCH_HELP, SPEED_HELP, SiteClock, spoken
+from controller.text import format_duration
+from controller.timing import EPOCH_HELP, SPEED_HELP, SiteClock
 
 log = logging.getLogger(__name__)
 
@@ -43,33 +45,33 @@ def command(
     configure_logging(False, "info")
     site, clock, end_s = load_site(site_file), SiteClock.from_flags(speed, epoch), flags.span_s(hours)
     within_s = end_s if hours else DAY_S
-    reality = flags.reality(
+    disturbances = _scenario.disturbances(
         site, demand_noise, sensor_noise, pump_wear, seed, faults, random_faults, within_s, interlocks, switches
     )
-    period, broker = flags.duration("--report-every", report_every), broker_of(site)
-    world = World(site, clock.now().replace(second=0, microsecond=0), reality)
-    extremes = Extremes(world)
-    with Plant(world, watch=lambda stretch, _: extremes.add(stretch)) as plant:
+    period, broker = _scenario.duration("--report-every", report_every), broker_of(site)
+    scenario = Scenario(site, clock.now().replace(second=0, microsecond=0), disturbances)
+    limits = LimitMonitor(scenario)
+    with Plant(scenario, on_interval=lambda interval, _: limits.add(interval)) as plant:
         log.info("Simulating %s on %s. Without a lease, pumps follow %s.", site.name, broker, plant.local.name)
-        for fault in reality.faults:
+        for fault in disturbances.faults:
             log.info("Fault: %s", fault)
         gateway = Gateway(plant, broker, clock, period)
         with gateway.connection:
             while not is_stopped() and plant.time_s < end_s:
                 gateway.turn(end_s)
-        violations = [str(violation) for violation in extremes.violations]
+        violations = [str(violation) for violation in limits.violations]
         summary = {
             "hours": round(plant.time_s / 3600, 4),
             "cost": round(plant.account.cost, 4),
             "energy_kwh": round(plant.account.energy_kwh, 3),
             "violations": violations,
-            "lowest_level_m": extremes.lowest_m,
+            "lowest_level_m": limits.lowest_m,
             "end_level_m": plant.levels_m,
             "commands": gateway.commands,
             "commands_ignored": gateway.refused,
             "leases_lapsed": gateway.lapses,
         }
-        log.info("Stopped after %s, at a cost of %.2f.", spoken(plant.time_s), plant.account.cost)
+        log.info("Stopped after %s, at a cost of %.2f.", format_duration(plant.time_s), plant.account.cost)
     for violation in violations:
         log.warning("A limit was broken: %s", violation)
     if as_json:

@@ -1,4 +1,4 @@
-"""`pumphouse run`"""
+"""`pumphouse run`: starts the daemon."""
 
 import logging
 import queue
@@ -50,7 +50,7 @@ def command(
 
     from controller.service.daemon import Daemon  # slow to import, and of no use to --help or to a bad file
 
-    with Daemon(site, clock, on_step=systemd.pat_watchdog) as daemon:
+    with Daemon(site, clock, on_step=systemd.notify_watchdog) as daemon:
         systemd.ready()
         while daemon.alive:
             with suppress(queue.Empty):
@@ -60,7 +60,7 @@ def command(
                 daemon.reload()
                 systemd.ready()
         else:
-            log.critical("A thread has died. Stopping, so that the service manager starts the daemon afresh.")
+            log.critical("A thread has died. Stopping, so that the service manager restarts the daemon.")
             raise typer.Exit(_FAILED)
         systemd.stopping()
         log.info("Stopping. Leases run on until they lapse, or until the next daemon renews them.")

@@ -1,4 +1,4 @@
-"""`pumphouse status`"""
+"""`pumphouse status`: shows the running daemon's state."""
 
 import json
 from collections.abc import Iterator
@@ -7,11 +7,10 @@ import typer
 
 from controller.cli import options
 from controller.control.status import LinkStatus, Override, TankStatus
-from controller.mqtt.retained_payloads import StatusBulletin
+from controller.mqtt.retained_payloads import StatusPayload
 from controller.site.loader import load_site
 from controller.site.model import Site
-from controller.text import escaped, setting_text
-from controller.timing import spoken
+from controller.text import escaped, format_duration, setting_text
 
 _SUPPLY = {"safe": "Supply is safe", "at_risk": "SUPPLY IS AT RISK"}
 _FOLLOWING = {
@@ -31,8 +30,8 @@ def command(
 ) -> None:
     """Show the tanks, pumps, overrides and alarms. The exit status is 1 if no daemon is in command."""
     site = load_site(site_file)
-    with options.console(site, username, cert_file, key_file) as console:
-        status = console.status()
+    with options.operator_client(site, username, cert_file, key_file) as client:
+        status = client.status()
     if status is None:
         silence = f"No daemon is in command of {site.name}. Pumps return to local control as their leases lapse."
         print(json.dumps({"online": False}) if as_json else silence)
@@ -43,15 +42,14 @@ def command(
         _show(site, status)
 
 
-def _show(site: Site, status: StatusBulletin) -> None:
+def _show(site: Site, status: StatusPayload) -> None:
     print(f"{status.site}, {site.local_text(status.time)}: online on {status.host}, in {status.mode} mode.")
     print(f"{_SUPPLY.get(status.supply, 'Supply is unknown')}. Pumps follow {_FOLLOWING[status.rung]}.")
     if plan := status.plan:
         cost = f"{plan.cost:,.2f} {status.currency}".strip()
         limits = "keeps every limit" if plan.feasible else "BREAKS A LIMIT"
-        print(
-            f"Plan {plan.id} is {spoken(plan.age_s)} old, costs {cost} to {site.local_text(plan.until)}, and {limits}."
-        )
+        age, until = format_duration(plan.age_s), site.local_text(plan.until)
+        print(f"Plan {plan.id} is {age} old, costs {cost} to {until}, and {limits}.")
     print()
     options.print_table(
         [("Tank", "Level", "Planned", "Reserve", "Full", "Sensor"), *(_tank(*each) for each in status.tanks.items())]
@@ -71,7 +69,7 @@ def _tank(name: str, tank: TankStatus) -> tuple[str, ...]:
     levels = ("-" if m is None else f"{m:.2f} m" for m in (tank.level_m, tank.planned_m, tank.reserve_m, tank.max_m))
     if not tank.in_service:
         return name, *levels, "OUT OF SERVICE"
-    return name, *levels, "never heard" if tank.age_s is None else f"{tank.quality}, {spoken(tank.age_s)} old"
+    return name, *levels, "never read" if tank.age_s is None else f"{tank.quality}, {format_duration(tank.age_s)} old"
 
 
 def _link(site: Site, name: str, link: LinkStatus) -> tuple[str, ...]:
@@ -88,7 +86,7 @@ def _link(site: Site, name: str, link: LinkStatus) -> tuple[str, ...]:
     )
 
 
-def _notes(site: Site, status: StatusBulletin) -> Iterator[str]:
+def _notes(site: Site, status: StatusPayload) -> Iterator[str]:
     yield ""
     yield from (_override(site, override) for override in status.overrides)
     for outage in status.outages:

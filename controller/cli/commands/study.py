@@ -13,11 +13,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from controller.cli.output import check_writable, write_text
+from controller.api._arguments import check_writable, write_text
 from controller.errors import InputError
-from controller.formulations.catalogue import Grouping, Variant
+from controller.formulations.catalogue import NAMES, Grouping, Variant, known_name
 from controller.formulations.study.results import Row
-from controller.mpc.planners import NAMES, known_name
 
 _HEADINGS = ("Model", "Steps", "Seconds", "Gap", "Model\ncost", "EPANET\ncost", "Cost\nerror", "Flow\nerror", "Limits")
 

@@ -1,7 +1,6 @@
 """`pumphouse tariff`: a price file as the product reads it."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import numpy as np
 import typer
 
 from controller.cli import file_options
+from controller.cli.output import print_notice
 from forecast.prices import read_price_file
 from forecast.readers.options import ReadOptions
 
@@ -28,7 +28,7 @@ def command(
     """Print a price file as CSV in UTC, oldest first, with prices for each kWh."""
     prices = read_price_file(file, ReadOptions(timezone, date_order, decimal, stamps, encoding, sheet), column, unit)
     for notice in prices.notices:
-        print(f"Notice: {notice}", file=sys.stderr)
+        print_notice(notice)
     rows = [(start.isoformat(), end.isoformat(), price) for start, end, price in prices.rows]
     if as_json:
         print(json.dumps([{"start": start, "end": end, "price_per_kwh": price} for start, end, price in rows]))

@@ -1,1 +1,1 @@
-"""TODO"""
+"""Terminal output: progress, tables and charts."""

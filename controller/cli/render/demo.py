@@ -12,7 +12,7 @@ from rich.text import Text
 
 from controller.simulation.demo.run import Demo
 from controller.simulation.plant.plant import Plant
-from controller.timing import spoken
+from controller.text import format_duration
 
 _FRAME_S = 0.25
 _BAR = 16  # characters
@@ -48,7 +48,7 @@ def showing(demo: Demo, quiet: bool) -> Iterator[Callable[[], None]]:
 
 
 def _now(demo: Demo) -> str:
-    return demo.world.site.local_text(demo.world.time(demo.plant.time_s))
+    return demo.scenario.site.local_text(demo.scenario.time(demo.plant.time_s))
 
 
 def _line(demo: Demo) -> str:
@@ -59,13 +59,17 @@ def _line(demo: Demo) -> str:
 
 
 def _frame(demo: Demo, ascii_only: bool) -> Group:
-    site, status = demo.world.site, demo.daemon.duty.status if demo.daemon.duty else None
+    site, status = demo.scenario.site, demo.daemon.control_loop.status if demo.daemon.control_loop else None
     table = Table("", "Pumphouse", "Level control", box=None, pad_edge=False, padding=(0, 2))
     for tank in site.tanks:
-        table.add_row(f"Tank {tank}", *(_level(plant, tank, ascii_only) for plant in (demo.plant, demo.twin)))
+        table.add_row(f"Tank {tank}", *(_level(plant, tank, ascii_only) for plant in (demo.plant, demo.baseline)))
     for pump in site.pumps:
         source = status.links[pump].source if status and demo.plant.is_leased(pump) else None
-        table.add_row(pump, _duty(demo.plant, pump).append(f"  {source or 'local'}", "dim"), _duty(demo.twin, pump))
+        table.add_row(
+            pump,
+            _pump_state(demo.plant, pump).append(f"  {source or 'local'}", "dim"),
+            _pump_state(demo.baseline, pump),
+        )
     table.add_row(f"Cost, {site.settings.currency}", f"{demo.costs.cost:,.2f}", f"{demo.costs.baseline_cost:,.2f}")
     plan = status.plan if status else None
     return Group(
@@ -73,7 +77,9 @@ def _frame(demo: Demo, ascii_only: bool) -> Group:
         table,
         Text(f"\n{_saved(demo)}", "bold"),
         Text(
-            f"The plan is {spoken(plan.age_s)} old, and took {plan.seconds:.1f} s." if plan else "Waiting for a plan."
+            f"The plan is {format_duration(plan.age_s)} old, and took {plan.seconds:.1f} s."
+            if plan
+            else "Waiting for a plan."
         ),
         *(Text(alarm.message, "yellow") for alarm in (status.alarms[:_MOST_ALARMS] if status else ())),
         Text(f"Override a pump at {demo.daemon.web_url}  Ctrl-C stops.", "dim"),
@@ -82,12 +88,12 @@ def _frame(demo: Demo, ascii_only: bool) -> Group:
 
 def _level(plant: Plant, tank: str, ascii_only: bool) -> Text:
     level_m, (full, empty) = plant.levels_m[tank], "#." if ascii_only else "█░"
-    filled = round(_BAR * level_m / plant.world.site.network.tanks[tank].max_m)
+    filled = round(_BAR * level_m / plant.scenario.site.network.tanks[tank].max_m)
     return Text.assemble((full * filled, "cyan"), (empty * (_BAR - filled), "dim"), f" {level_m:.2f} m")
 
 
-def _duty(plant: Plant, pump: str) -> Text:
-    flows, index = plant.flows, list(plant.world.site.pumps).index(pump)
+def _pump_state(plant: Plant, pump: str) -> Text:
+    flows, index = plant.flows, list(plant.scenario.site.pumps).index(pump)
     if not flows.settings[pump]:
         return Text("off".ljust(_BAR))
     return Text.assemble(("on ", "bold"), f"{flows.flow_lps[index]:3.0f} L/s{flows.power_kw[index]:3.0f} kW")
@@ -99,23 +105,25 @@ def _share(demo: Demo) -> float | None:
 
 def _saved(demo: Demo) -> str:
     share = _share(demo) if demo.plant.time_s >= _SHARE_AFTER_S else None
-    amount = f"{demo.costs.saved:,.2f} {demo.world.site.settings.currency}{'' if share is None else f' ({share:.0%})'}"
+    amount = (
+        f"{demo.costs.saved:,.2f} {demo.scenario.site.settings.currency}{'' if share is None else f' ({share:.0%})'}"
+    )
     return f"Saved so far: {amount}, with stored water priced in."
 
 
 def closing_words(demo: Demo) -> str:
-    broken = [f"A limit was broken: {violation}." for violation in demo.extremes.violations]
-    return " ".join([f"Stopped after {spoken(demo.plant.time_s)} of the town's time.", _saved(demo), *broken])
+    broken = [f"A limit was broken: {violation}." for violation in demo.limits.violations]
+    return " ".join([f"Stopped after {format_duration(demo.plant.time_s)} of the town's time.", _saved(demo), *broken])
 
 
 def summary(demo: Demo) -> dict[str, Any]:
-    duty = demo.daemon.duty
+    control_loop = demo.daemon.control_loop
     return {
         "hours": round(demo.plant.time_s / 3600, 4),
         "cost": round(demo.costs.cost, 4),
         "baseline_cost": round(demo.costs.baseline_cost, 4),
         "saving": _share(demo),
-        "violations": [str(violation) for violation in demo.extremes.violations],
-        "plans": duty.cycle.solves["planned"] if duty else 0,
+        "violations": [str(violation) for violation in demo.limits.violations],
+        "plans": control_loop.planning_loop.solves["planned"] if control_loop else 0,
         "commands": demo.gateway.commands,
     }

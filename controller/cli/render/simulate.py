@@ -10,9 +10,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
 from controller.network.conditions import DAY_S
-from controller.simulation.experiment import Result, Trial
+from controller.simulation.experiment import Experiment, RunResult
 from controller.simulation.summary import notes
-from controller.timing import spoken
+from controller.text import format_duration
 
 _QUIET_S = 10.0
 _MOST_LISTED = 12
@@ -39,53 +39,53 @@ def showing_progress(span_s: int) -> Iterator[Callable[[int], None]]:
         yield show
 
 
-def print_trial(trial: Trial) -> None:
-    site, logbook, conduct = trial.world.site, trial.controlled.logbook, trial.conduct
-    baselines = {"Baseline": trial.baseline} | (
-        {"Tariff triggers": trial.tariff_baseline} if trial.tariff_baseline else {}
+def print_experiment(experiment: Experiment) -> None:
+    site, recorder, stats = experiment.scenario.site, experiment.controlled.recorder, experiment.stats
+    baselines = {"Baseline": experiment.baseline} | (
+        {"Tariff triggers": experiment.tariff_baseline} if experiment.tariff_baseline else {}
     )
-    print(f"{site.name}: {logbook.times_s[-1] / DAY_S:.3g} days from {site.local_text(trial.world.start)}\n")
-    Console(markup=False, highlight=False, emoji=False).print(_table(trial, baselines))
+    print(f"{site.name}: {recorder.times_s[-1] / DAY_S:.3g} days from {site.local_text(experiment.scenario.start)}\n")
+    Console(markup=False, highlight=False, emoji=False).print(_table(experiment, baselines))
     print()
     for name, baseline in baselines.items():
-        saving = trial.saving(baseline)
-        outcome = "It costs nothing, so there is no saving" if saving is None else f"Pumphouse saves {saving:.1%}"
-        print(f"{name}: {baseline.control}. {outcome}, with stored water priced in.")
-    if (drift := logbook.storage_drift) is not None:
+        saving = experiment.saving(baseline)
+        result = "It costs nothing, so there is no saving" if saving is None else f"Pumphouse saves {saving:.1%}"
+        print(f"{name}: {baseline.control}. {result}, with stored water priced in.")
+    if (drift := recorder.storage_drift) is not None:
         print(f"After the first day, storage drifts by {drift:+.2%} of the tanks' room a day.")
-    print(f"{conduct.plans} plans took {spoken(conduct.plan_seconds)}.", *notes(trial))
-    _print_list("Alarms", [f"{site.local_text(alarm.raised_at)}: {alarm.message}" for alarm in conduct.alarms])
-    _print_list("Limits that the baseline breaks", list(map(str, trial.baseline.logbook.violations)))
-    _print_list("Limits that Pumphouse breaks", list(map(str, logbook.violations)))
-    if not logbook.violations:
+    print(f"{stats.plans} plans took {format_duration(stats.plan_seconds)}.", *notes(experiment))
+    _print_list("Alarms", [f"{site.local_text(alarm.raised_at)}: {alarm.message}" for alarm in stats.alarms])
+    _print_list("Limits that the baseline breaks", list(map(str, experiment.baseline.recorder.violations)))
+    _print_list("Limits that Pumphouse breaks", list(map(str, recorder.violations)))
+    if not recorder.violations:
         print("\nPumphouse keeps every limit.")
 
 
-def _table(trial: Trial, baselines: dict[str, Result]) -> Table:
-    site, results = trial.world.site, {"Pumphouse": trial.controlled, **baselines}
+def _table(experiment: Experiment, baselines: dict[str, RunResult]) -> Table:
+    site, results = experiment.scenario.site, {"Pumphouse": experiment.controlled, **baselines}
     table = Table("", box=None, pad_edge=False)
     for name in results:
         table.add_column(name, justify="right")
 
-    def row(label: str, cell: Callable[[Result], str]) -> None:
+    def row(label: str, cell: Callable[[RunResult], str]) -> None:
         table.add_row(label, *map(cell, results.values()))
 
-    if trial.is_priced:
+    if experiment.is_priced:
         row(f"Cost of energy {site.settings.currency}", lambda result: f"{result.account.cost:,.2f}")
-    if any(result.logbook.other_costs for result in results.values()):
-        row("Water and peak charges", lambda result: f"{sum(result.logbook.other_costs.values()):,.2f}")
+    if any(result.recorder.other_costs for result in results.values()):
+        row("Water and peak charges", lambda result: f"{sum(result.recorder.other_costs.values()):,.2f}")
     row(
-        f"To match our stored water{'' if trial.is_priced else ', kWh'}",
-        lambda result: "" if result is trial.controlled else f"{trial.stored_value(result):+,.2f}",
+        f"To match our stored water{'' if experiment.is_priced else ', kWh'}",
+        lambda result: "" if result is experiment.controlled else f"{experiment.stored_value(result):+,.2f}",
     )
     row("Energy, kWh", lambda result: f"{result.account.energy_kwh:,.1f}")
     row("Peak, kW", lambda result: f"{result.account.peak_kw:,.1f}")
-    row("Most starts in 24 h", lambda r: str(max((r.logbook.most_starts(link)[0] for link in site.links), default=0)))
-    row("Limits broken", lambda result: str(len(result.logbook.violations)))
-    extremes = [result.logbook.extremes for result in results.values()]
+    row("Most starts in 24 h", lambda r: str(max((r.recorder.most_starts(link)[0] for link in site.links), default=0)))
+    row("Limits broken", lambda result: str(len(result.recorder.violations)))
+    limits = [result.recorder.limits for result in results.values()]
     for tank in list(site.tanks)[:_MOST_LISTED]:
         table.add_row(
-            f"Tank {tank}, m", *(f"{each.lowest_m[tank]:.2f} to {each.highest_m[tank]:.2f}" for each in extremes)
+            f"Tank {tank}, m", *(f"{each.lowest_m[tank]:.2f} to {each.highest_m[tank]:.2f}" for each in limits)
         )
     return table
 

@@ -1,4 +1,4 @@
-"""The kinds of alarm, and the book that raises each once and clears it when its cause has gone."""
+"""The kinds of alarm, and the registry that raises each once and clears it when its condition ends."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from datetime import datetime
 from controller.control.outputs import Alarm, Severity
 from controller.timing import utc
 
-# By kind: its severity, and the seconds for which its cause has to stay away. Each has an entry in the runbook.
+# By kind: its severity, and its off-delay in seconds. Each has an entry in the runbook.
 KINDS: Mapping[str, tuple[Severity, float]] = {
     "tank_empty": ("critical", 0),
     "tank_reserve": ("critical", 0),
@@ -65,7 +65,9 @@ KINDS: Mapping[str, tuple[Severity, float]] = {
 
 
 @dataclass(frozen=True)
-class Cause:
+class AlarmCondition:
+    """A condition that is true now, and so keeps its alarm active."""
+
     kind: str
     asset: str | None
     message: str
@@ -76,31 +78,33 @@ def alarm_key(kind: str, asset: str | None) -> str:
     return kind if asset is None else f"{kind}.{asset}"
 
 
-class AlarmBook:
+class AlarmRegistry:
+    """The active alarms."""
+
     def __init__(self, active: Iterable[Alarm], now_s: float) -> None:
         self.active = {alarm.key: alarm for alarm in active}
         self._last_seen_s = dict.fromkeys(self.active, now_s)
 
-    def update(self, causes: Iterable[Cause], now_s: float) -> tuple[Alarm, ...]:
-        """Gives the alarms that are new or have cleared. One that stands takes the latest words, silently."""
-        changes, present = [], {alarm_key(cause.kind, cause.asset): cause for cause in causes}
-        for key, cause in present.items():
-            standing = self.active.get(key)
-            raised_at = standing.raised_at if standing else utc(now_s)
-            severity = KINDS[cause.kind][0]
+    def update(self, conditions: Iterable[AlarmCondition], now_s: float) -> tuple[Alarm, ...]:
+        """The alarms that have just been raised or cleared. An active alarm's message is updated silently."""
+        changes, present = [], {alarm_key(condition.kind, condition.asset): condition for condition in conditions}
+        for key, condition in present.items():
+            active_alarm = self.active.get(key)
+            raised_at = active_alarm.raised_at if active_alarm else utc(now_s)
+            severity = KINDS[condition.kind][0]
             self.active[key] = Alarm(
-                key, cause.kind, cause.asset, severity, cause.message, raised_at, cause.expected_at
+                key, condition.kind, condition.asset, severity, condition.message, raised_at, condition.expected_at
             )
             self._last_seen_s[key] = now_s
-            if not standing:
+            if not active_alarm:
                 changes.append(self.active[key])
         for key in sorted(self.active.keys() - present.keys()):
-            _, linger_s = KINDS.get(self.active[key].kind, (None, 0))
+            _, off_delay_s = KINDS.get(self.active[key].kind, (None, 0))
             self._last_seen_s[key] = min(self._last_seen_s[key], now_s)
-            if now_s - self._last_seen_s[key] >= linger_s:
+            if now_s - self._last_seen_s[key] >= off_delay_s:
                 del self._last_seen_s[key]
                 changes.append(replace(self.active.pop(key), cleared_at=utc(now_s)))
         return tuple(changes)
 
-    def gravest_first(self) -> tuple[Alarm, ...]:
+    def most_severe_first(self) -> tuple[Alarm, ...]:
         return tuple(sorted(self.active.values(), key=lambda alarm: (alarm.severity != "critical", alarm.raised_at)))

@@ -1,13 +1,13 @@
-"""Protects tank limits whatever the plan says.
+"""The guard: protects tank limits whatever the plan says.
 
-It acts only outside the band that plans use, and then does the least that turns the level round.
+It acts only outside the band that plans use, and then makes the fewest switches that reverse the level's trend.
 """
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from controller.control.measurements.link_tracking import Wish
-from controller.control.state import State
+from controller.control.outputs import Setpoint
+from controller.control.state import SiteState
 from controller.site.influence import TRICKLE_LPS
 
 # Shares of the tank's range.
@@ -23,8 +23,8 @@ _SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long 
 
 
 @dataclass
-class Watch:
-    """A tank outside its limits."""
+class Excursion:
+    """An excursion: a tank that is outside its limits."""
 
     sign: int  # 1 where the level has to rise, and -1 where it has to fall
     worst_m: float
@@ -36,27 +36,29 @@ class Watch:
 
 
 class Guard:
-    def __init__(self, state: State) -> None:
+    """Detects excursions, and overrides setpoints until they end."""
+
+    def __init__(self, state: SiteState) -> None:
         self._state = state
-        self.watches: dict[str, Watch] = {}
+        self.excursions: dict[str, Excursion] = {}
         self._full: set[str] = set()
-        self._told: list[Watch] = []
+        self._told: list[Excursion] = []
 
     def plan_requested(self) -> None:
-        self._told = list(self.watches.values())
+        self._told = list(self.excursions.values())
 
     def plan_adopted(self) -> None:
-        for watch in self._told:
-            watch.planned_for, watch.holds = True, {}
+        for excursion in self._told:
+            excursion.planned_for, excursion.holds = True, {}
 
     def update(self, now_s: float) -> list[str]:
-        """Starts and ends watches, and gives the tanks whose watch has just begun."""
+        """Starts and ends excursions, and returns the tanks whose excursion has just begun."""
         state, begun = self._state, []
         known = state.known_tanks()
         demands = {name: sign for name, monitor in state.monitors.items() if (sign := monitor.switch_demand(now_s))}
         bursts = [name for name in state.monitors if self._needs_more_than_local_control(name, now_s)]
         watched = dict.fromkeys([*known, *demands, *bursts])
-        self.watches = {tank: watch for tank, watch in self.watches.items() if tank in watched}
+        self.excursions = {tank: excursion for tank, excursion in self.excursions.items() if tank in watched}
         self._full &= set(known)
         for name in watched:
             tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
@@ -65,16 +67,16 @@ class Guard:
                 self._full.add(name)
             else:
                 self._full.discard(name)
-            watch, demand = self.watches.get(name), demands.get(name)
-            if watch and (watch.sign != demand if demand else self._is_over(name, now_s)):
-                del self.watches[name]
-            if watch := self.watches.get(name):
-                self._note_slip(name, watch, now_s)
+            excursion, demand = self.excursions.get(name), demands.get(name)
+            if excursion and (excursion.sign != demand if demand else self._is_over(name, now_s)):
+                del self.excursions[name]
+            if excursion := self.excursions.get(name):
+                self._note_slip(name, excursion, now_s)
             elif sign := demand or self._breach(name, now_s):
-                watch = self.watches[name] = Watch(sign, level_m, now_s)
+                excursion = self.excursions[name] = Excursion(sign, level_m, now_s)
                 begun.append(name)
-            if watch:
-                watch.by_switch = bool(demand)
+            if excursion:
+                excursion.by_switch = bool(demand)
         return begun
 
     def _needs_more_than_local_control(self, name: str, now_s: float) -> bool:
@@ -82,14 +84,14 @@ class Guard:
         state = self._state
         if not state.monitors[name].may_be_burst(now_s):
             return False
-        own = [link for link in state.layout.fillers(name) if link in state.site.locally_controlled]
+        own = [link for link in state.influence.fillers(name) if link in state.site.locally_controlled]
         is_low = self.is_low(name) or self._breach(name, now_s) > 0
         return is_low and all(state.settings[link] or not state.links[link].is_healthy for link in own)
 
     def _breach(self, name: str, now_s: float) -> int:
         """The way in which the level has to move, by the worse of what it may be; 0 within the limits."""
         state = self._state
-        tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.layout.top_m[name]
+        tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.influence.top_m[name]
         margin_m = state.site.tanks[name].margin.span_m(tank)
         ahead_m = min(0.75 * margin_m - GRACE * tank.range_m, _AHEAD * tank.range_m)  # no margin: `GRACE` below
         if monitor.low_m < state.lowest_m(name, now_s) + ahead_m:
@@ -97,31 +99,31 @@ class Guard:
         return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 
     def _is_over(self, name: str, now_s: float) -> bool:
-        state, watch = self._state, self.watches[name]
+        state, excursion = self._state, self.excursions[name]
         tank, monitor = state.site.network.tanks[name], state.monitors[name]
-        level_m = monitor.low_m if watch.sign > 0 else monitor.high_m
-        lowest_m, top_m = state.lowest_m(name, now_s), state.layout.top_m[name] or tank.max_m
-        can_hand_over = watch.planned_for or state.current_plan(now_s) is None
+        level_m = monitor.low_m if excursion.sign > 0 else monitor.high_m
+        lowest_m, top_m = state.lowest_m(name, now_s), state.influence.top_m[name] or tank.max_m
+        can_hand_over = excursion.planned_for or state.current_plan(now_s) is None
         half_m = (top_m - lowest_m) / 2
-        if watch.sign < 0:
+        if excursion.sign < 0:
             return level_m <= top_m - (GRACE * tank.range_m if can_hand_over else min(_DRAINED * tank.range_m, half_m))
         margin_m = state.site.tanks[name].margin.span_m(tank)
         return level_m >= lowest_m + (margin_m if can_hand_over else min(_RECOVERED * tank.range_m, half_m))
 
-    def _note_slip(self, name: str, watch: Watch, now_s: float) -> None:
+    def _note_slip(self, name: str, excursion: Excursion, now_s: float) -> None:
         state = self._state
-        slip_m = watch.sign * (watch.worst_m - state.sensors[name].steady_m)
-        step_m = _SLIP * state.site.network.tanks[name].range_m * (1 if watch.sign > 0 else 0.25)
+        slip_m = excursion.sign * (excursion.worst_m - state.sensors[name].steady_m)
+        step_m = _SLIP * state.site.network.tanks[name].range_m * (1 if excursion.sign > 0 else 0.25)
         is_blind = state.quality[name] == "lost" and state.monitors[name].low.is_active
-        if slip_m >= step_m or (is_blind and now_s - watch.raised_s >= _SWITCH_PATIENCE_S):
-            watch.worst_m, watch.raised_s = state.sensors[name].steady_m, now_s
-            watch.needed_lps = max(watch.needed_lps, 1.05 * watch.sign * state.flows().inflow_lps[name])
+        if slip_m >= step_m or (is_blind and now_s - excursion.raised_s >= _SWITCH_PATIENCE_S):
+            excursion.worst_m, excursion.raised_s = state.sensors[name].steady_m, now_s
+            excursion.needed_lps = max(excursion.needed_lps, 1.05 * excursion.sign * state.flows().inflow_lps[name])
 
     def is_low(self, tank: str) -> bool:
-        return tank in self.watches and self.watches[tank].sign > 0
+        return tank in self.excursions and self.excursions[tank].sign > 0
 
     def is_high(self, tank: str) -> bool:
-        return tank in self.watches and self.watches[tank].sign < 0
+        return tank in self.excursions and self.excursions[tank].sign < 0
 
     def is_urgent(self, tank: str, now_s: float) -> bool:
         """Half-way from the reserve to empty, supply matters more than the motors."""
@@ -130,110 +132,123 @@ class Guard:
             return monitor.low.is_active
         return monitor.low_m < (monitor.sensor.tank.min_m + state.lowest_m(tank, now_s)) / 2
 
-    def protect(self, wishes: dict[str, Wish], free: list[str], handed_back: list[str], now_s: float) -> None:
-        """Changes the wishes of `free` links; for a float switch or a burst, of those that are `handed_back` too.
+    def protect(self, setpoints: dict[str, Setpoint], free: list[str], handed_back: list[str], now_s: float) -> None:
+        """Changes the setpoints of `free` links; for a float switch or a burst, of those that are `handed_back` too.
 
         Low tanks come last, so that they have the last word.
         """
-        for name, watch in sorted(self.watches.items(), key=lambda item: item[1].sign):
+        for name, excursion in sorted(self.excursions.items(), key=lambda item: item[1].sign):
             is_lost, own = self._state.quality[name] == "lost", self._state.site.locally_controlled
-            taken_back = [link for link in handed_back if watch.by_switch or (is_lost and link not in own)]
-            moves = self._moves(name, watch, free + taken_back)
-            watch.holds = {link: setting for link, setting in watch.holds.items() if link in moves}
-            if watch.by_switch and watch.sign < 0:
-                watch.holds = moves
+            taken_back = [link for link in handed_back if excursion.by_switch or (is_lost and link not in own)]
+            moves = self._moves(name, excursion, free + taken_back)
+            excursion.holds = {link: setting for link, setting in excursion.holds.items() if link in moves}
+            if excursion.by_switch and excursion.sign < 0:
+                excursion.holds = moves
             while True:
-                self._impose(name, watch, wishes, now_s)
-                if not (more := self._next_moves(name, watch, moves, wishes, now_s)):
+                self._impose(name, excursion, setpoints, now_s)
+                if not (more := self._next_moves(name, excursion, moves, setpoints, now_s)):
                     break
-                watch.holds |= more
+                excursion.holds |= more
 
-    def _moves(self, name: str, watch: Watch, free: Collection[str]) -> dict[str, float]:
+    def _moves(self, name: str, excursion: Excursion, free: Collection[str]) -> dict[str, float]:
         """The switches that could help this tank without taking water from one that is low."""
-        layout = self._state.layout
-        if watch.sign > 0:
-            moves = dict.fromkeys(layout.fillers(name), 1.0) | dict.fromkeys(layout.drawers(name), 0.0)
+        influence = self._state.influence
+        if excursion.sign > 0:
+            moves = dict.fromkeys(influence.fillers(name), 1.0) | dict.fromkeys(influence.drawers(name), 0.0)
         else:
-            moves = dict.fromkeys(layout.fillers(name), 0.0)
+            moves = dict.fromkeys(influence.fillers(name), 0.0)
         return {
             link: setting
             for link, setting in moves.items()
-            if link in free and (setting or not any(map(self.is_low, layout.fills[link])))
+            if link in free and (setting or not any(map(self.is_low, influence.fills[link])))
         }
 
-    def _impose(self, name: str, watch: Watch, wishes: dict[str, Wish], now_s: float) -> None:
+    def _impose(self, name: str, excursion: Excursion, setpoints: dict[str, Setpoint], now_s: float) -> None:
         state = self._state
-        for link, setting in watch.holds.items():
-            if link not in wishes or wishes[link].setting != setting or wishes[link].is_waiting:
-                limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if watch.sign > 0 else None
-                passed = f"fell to its {limit}" if limit else f"rose above its top of {state.layout.top_m[name]:.2f}"
-                words = f"reached its {'low' if limit else 'high'} float switch" if watch.by_switch else f"{passed} m"
-                if not watch.by_switch and state.monitors[name].margins_m[watch.sign < 0]:
+        for link, setting in excursion.holds.items():
+            if link not in setpoints or setpoints[link].setting != setting or setpoints[link].is_waiting:
+                limit = f"reserve of {state.lowest_m(name, now_s):.2f}" if excursion.sign > 0 else None
+                passed = f"fell to its {limit}" if limit else f"rose above its top of {state.influence.top_m[name]:.2f}"
+                words = (
+                    f"reached its {'low' if limit else 'high'} float switch" if excursion.by_switch else f"{passed} m"
+                )
+                if not excursion.by_switch and state.monitors[name].margins_m[excursion.sign < 0]:
                     words += ", allowing for doubt about its reading"
-                wishes[link] = Wish(setting, "fallback", f"guard: tank {name} {words}")
+                setpoints[link] = Setpoint(setting, "fallback", f"guard: tank {name} {words}")
 
     def _next_moves(
-        self, name: str, watch: Watch, moves: Mapping[str, float], wishes: Mapping[str, Wish], now_s: float
+        self,
+        name: str,
+        excursion: Excursion,
+        moves: Mapping[str, float],
+        setpoints: Mapping[str, Setpoint],
+        now_s: float,
     ) -> dict[str, float]:
-        state, settings = self._state, self.effective(wishes)
+        state, settings = self._state, self.effective(setpoints)
         tank = state.site.network.tanks[name]
         # At the very top or bottom EPANET shuts the tank off, which would hide what the pumps do to it.
         inside_m = min(max(state.modelled_m(name), tank.min_m + 1e-3 * tank.range_m), tank.max_m - 1e-3 * tank.range_m)
 
         def help_lps(changes: Mapping[str, float]) -> float:
-            return watch.sign * state.flows({**settings, **changes}, {name: inside_m}).inflow_lps[name]
+            return excursion.sign * state.flows({**settings, **changes}, {name: inside_m}).inflow_lps[name]
 
-        if (present_lps := help_lps({})) > watch.needed_lps + TRICKLE_LPS:
+        if (present_lps := help_lps({})) > excursion.needed_lps + TRICKLE_LPS:
             return {}
         # A tank that only may be at its top can wait for the end of a short run.
-        is_sure = watch.by_switch or state.monitors[name].low_m >= (state.layout.top_m[name] or tank.max_m)
+        is_sure = excursion.by_switch or state.monitors[name].low_m >= (state.influence.top_m[name] or tank.max_m)
 
         def may_switch(link: str, on: bool) -> bool:
-            if not (objection := state.links[link].objection(on, now_s)):
+            if not (blocking_limit := state.links[link].blocking_limit(on, now_s)):
                 return True
-            return self.is_urgent(name, now_s) if watch.sign > 0 else is_sure or objection[2] > now_s + _SHORT_RUN_S
+            return (
+                self.is_urgent(name, now_s)
+                if excursion.sign > 0
+                else is_sure or blocking_limit[2] > now_s + _SHORT_RUN_S
+            )
 
         options = {
             link: setting
             for link, setting in moves.items()
-            if settings[link] != setting and link not in watch.holds
+            if settings[link] != setting and link not in excursion.holds
             if may_switch(link, setting > 0)
-            if not (setting and any(settings[rival] for rival in rivals(state, link)))
+            if not (setting and any(settings[partner] for partner in exclusive_partners(state, link)))
         }
         least_lps = max(0.02 * abs(present_lps), 10 * TRICKLE_LPS)
         gains = {link: gain for link in options if (gain := help_lps({link: options[link]}) - present_lps) > least_lps}
         if not gains:  # a booster, or a pump behind a valve, only helps together with another
-            together = {link: setting for link, setting in options.items() if setting and not rivals(state, link)}
+            together = {
+                link: setting for link, setting in options.items() if setting and not exclusive_partners(state, link)
+            }
             return together if together and help_lps(together) - present_lps > least_lps else {}
 
         def preference(link: str) -> tuple[bool, bool, float, float]:
             tracker, on = state.links[link], options[link] > 0
-            return tracker.is_going == on, not tracker.objection(on, now_s), options[link], gains[link]
+            return tracker.is_on_or_commanded == on, not tracker.blocking_limit(on, now_s), options[link], gains[link]
 
         best = max(gains, key=preference)
         return {best: options[best]}
 
-    def effective(self, wishes: Mapping[str, Wish]) -> dict[str, float]:
-        """What each link would be doing, were these wishes sent."""
+    def effective(self, setpoints: Mapping[str, Setpoint]) -> dict[str, float]:
+        """What each link would be doing, were these setpoints sent."""
         state = self._state
-        obeyed = {link: wish.setting for link, wish in wishes.items() if state.links[link].is_healthy}
+        obeyed = {link: setpoint.setting for link, setpoint in setpoints.items() if state.links[link].is_healthy}
         unknown = [name for name, link in state.links.items() if link.setting is None and not link.memory.available]
         return {**state.settings, **dict.fromkeys(unknown, 0.0), **obeyed}
 
-    def is_dead_headed(self, pump: str, wishes: Mapping[str, Wish]) -> bool:
+    def is_dead_headed(self, pump: str, setpoints: Mapping[str, Setpoint]) -> bool:
         """Whether a shut valve or a full tank leaves the pump nowhere to deliver."""
         state, tanks = self._state, self._state.site.network.tanks
-        shut = [valve for valve in state.site.settings.valve if not self.effective(wishes)[valve]]
-        if not (shut or self._full.intersection(state.layout.fills[pump])):
+        shut = [valve for valve in state.site.settings.valve if not self.effective(setpoints)[valve]]
+        if not (shut or self._full.intersection(state.influence.fills[pump])):
             return False
-        settings = {**self.effective(wishes), pump: wishes[pump].setting}
+        settings = {**self.effective(setpoints), pump: setpoints[pump].setting}
         if state.flows(settings, {name: tanks[name].max_m for name in self._full}).pump_lps[pump] >= TRICKLE_LPS:
             return False
         with_room = {name: tanks[name].min_m + _NO_LONGER_FULL * tanks[name].range_m for name in self._full}
         return state.flows(settings | dict.fromkeys(shut, 1.0), with_room).pump_lps[pump] >= TRICKLE_LPS
 
 
-def rivals(state: State, link: str) -> list[str]:
+def exclusive_partners(state: SiteState, link: str) -> list[str]:
     """The links that may not run together with this one."""
     groups = (group.pumps for group in state.site.settings.exclusive if link in group.pumps)
     return [other for group in groups for other in group if other != link]

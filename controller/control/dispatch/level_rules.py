@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 
 from controller.network.level_control import Trigger, calling_trigger, default_trigger
-from controller.site.influence import Layout
+from controller.site.influence import PumpTankInfluence
 from controller.site.model import Site
 
 
-def level_triggers(site: Site, layout: Layout) -> dict[str, tuple[Trigger, ...]]:
+def level_triggers(site: Site, influence: PumpTankInfluence) -> dict[str, tuple[Trigger, ...]]:
     """A pump that fills no tank, and a valve with no level controls in the file, have none."""
     triggers = {}
     for link in site.scheduled:
         found = _from_file(site, link)
         if not found and link in site.pumps:
             found = tuple(
-                default_trigger(site.network.tanks[tank], _rank(site, layout, link, tank))
-                for tank in layout.fills[link]
+                default_trigger(site.network.tanks[tank], _rank(site, influence, link, tank))
+                for tank in influence.fills[link]
             )
         if found:
             triggers[link] = found
@@ -33,8 +33,8 @@ def _from_file(site: Site, link: str) -> tuple[Trigger, ...]:
     )
 
 
-def _rank(site: Site, layout: Layout, pump: str, tank: str) -> int:
-    return [link for link in layout.fillers(tank) if link in site.scheduled].index(pump)
+def _rank(site: Site, influence: PumpTankInfluence, pump: str, tank: str) -> int:
+    return [link for link in influence.fillers(tank) if link in site.scheduled].index(pump)
 
 
 def triggered(triggers: list[Trigger], levels_m: Mapping[str, float], is_on: bool) -> tuple[float, str]:

@@ -1,10 +1,10 @@
-"""What the present asks of the next plan: histories, levels, and settings that are not its to choose."""
+"""Builds the parts of a plan request that come from the present state: histories, levels and forced settings."""
 
 import math
 from datetime import datetime
 
-from controller.control.measurements.link_tracking import LinkTracker
-from controller.control.state import State
+from controller.control.state import SiteState
+from controller.control.validation.link_tracking import LinkTracker
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
 from controller.network.series import StepSeries
@@ -15,7 +15,7 @@ _IN_HAND_S = 2 * 3600  # a pump that runs in hand is planned as running for this
 
 
 def history(link: LinkTracker, start_s: int, now_s: float) -> LinkHistory:
-    """Times are taken back to the planned minute. The fast loop makes up the seconds that this gives away."""
+    """The link's history, in whole minutes before the plan's start. The fast loop enforces the seconds."""
     memory = link.memory
     return LinkHistory(
         on=bool(memory.on),
@@ -25,8 +25,8 @@ def history(link: LinkTracker, start_s: int, now_s: float) -> LinkHistory:
     )
 
 
-def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> tuple[Forced, ...]:
-    """In rising order of precedence. `ready_s` is when the new plan is expected to arrive."""
+def forced(state: SiteState, link: str, start_s: int, now_s: float, ready_s: float) -> tuple[Forced, ...]:
+    """The link's forced windows, in rising order of precedence. `ready_s` is when the new plan should arrive."""
     tracker, horizon_s = state.links[link], int(state.site.settings.control.horizon.total_seconds())
     windows = _committed(state, link, start_s, now_s, ready_s)
     for override in state.orders.pending(utc(now_s)):
@@ -43,22 +43,22 @@ def forced(state: State, link: str, start_s: int, now_s: float, ready_s: float) 
     return tuple(windows)
 
 
-def _committed(state: State, link: str, start_s: int, now_s: float, ready_s: float) -> list[Forced]:
-    """Until the new plan arrives the old one runs on, and a switch that it makes cannot be taken back."""
+def _committed(state: SiteState, link: str, start_s: int, now_s: float, ready_s: float) -> list[Forced]:
+    """The windows that cover the solve time, in which the old plan is still followed."""
     lead_s = min(whole_minute_s(ready_s) - start_s, int(state.site.settings.control.horizon.total_seconds()) // 4)
     plan, lease = state.current_plan(now_s), state.links[link].memory.lease
-    if lead_s <= 0 or not lease or lease.wish.source == "override":
+    if lead_s <= 0 or not lease or lease.setpoint.source == "override":
         return []
-    if not plan or link not in plan.plan.schedule or plan.setting(link, now_s) != lease.wish.setting:
-        return [Forced(0, lead_s, lease.wish.setting)]
+    if not plan or link not in plan.plan.schedule or plan.setting(link, now_s) != lease.setpoint.setting:
+        return [Forced(0, lead_s, lease.setpoint.setting)]
     points = plan.plan.schedule[link].shifted(int(plan.elapsed_s(start_s))).points()
     points = [(time_s, setting) for time_s, setting in points if time_s <= lead_s]
     ends_s = [*(time_s for time_s, _ in points[1:]), max(lead_s, points[-1][0] + 60)]
     return [Forced(from_s, until_s, setting) for (from_s, setting), until_s in zip(points, ends_s, strict=True)]
 
 
-def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | None, int]:
-    """The plan in force as seen from the new start, and where it ends. Its last day repeats, as a guess at the next."""
+def rest_of_plan(state: SiteState, start_s: int, now_s: float) -> tuple[Schedule | None, int]:
+    """The warm start: the active plan shifted to the new start, with its last day repeated; and its end."""
     if not (plan := state.current_plan(now_s)):
         return None, 0
     elapsed_s, end_s, rest = int(plan.elapsed_s(start_s)), plan.conditions.horizon_s, {}
@@ -69,8 +69,8 @@ def rest_of_plan(state: State, start_s: int, now_s: float) -> tuple[Schedule | N
     return rest, end_s - elapsed_s
 
 
-def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, float]]:
-    """Readings as they came. Where the core stands in for a sensor, the plan starts from the level that it acts on."""
+def trusted_levels(state: SiteState, now_s: float) -> dict[str, tuple[datetime, float]]:
+    """Each tank's last valid reading and its time, or the controller's estimate where that is in use."""
     trusted = {}
     for name, sensor in state.sensors.items():
         if state.quality[name] == "good" and sensor.memory and not state.site.tanks[name].deadband:
@@ -80,14 +80,14 @@ def trusted_levels(state: State, now_s: float) -> dict[str, tuple[datetime, floa
     return trusted
 
 
-def outages(state: State) -> dict[str, tuple[tuple[datetime, datetime], ...]]:
+def outages(state: SiteState) -> dict[str, tuple[tuple[datetime, datetime], ...]]:
     found: dict[str, tuple[tuple[datetime, datetime], ...]] = {}
     for outage in state.orders.memory.outages:
         found[outage.tank] = (*found.get(outage.tank, ()), (outage.start, outage.until))
     return found
 
 
-def handed_back(state: State) -> frozenset[str]:
+def handed_back(state: SiteState) -> frozenset[str]:
     """The links whose tank is lost, where the network file can say what their local control will do."""
     site = state.site
     return frozenset(link for link in site.scheduled if link in site.locally_controlled and state.missing_tank(link))

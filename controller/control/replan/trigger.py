@@ -1,30 +1,32 @@
-"""When to ask for a new plan."""
+"""Decides when to ask for a new plan."""
 
 import math
 from datetime import timedelta
 
-from controller.control.state import State
-from controller.timing import spoken
+from controller.control.state import SiteState
+from controller.text import format_duration
 
-_STRAGGLERS = timedelta(seconds=10)  # the first plan waits this long for the other tanks' readings
+_WAIT_FOR_READINGS = timedelta(seconds=10)  # the first plan waits this long for the other tanks' readings
 _FIRST_RETRY_S = 15.0
 _BETWEEN_STRAYS_S = 30.0
 _SOLVER_START_S = 60.0  # wall time, for the child process to start and to estimate
 
 
-class Replanner:
-    def __init__(self, state: State, now_s: float) -> None:
+class ReplanTrigger:
+    """The reason for the next plan, if one is due, and the state of the solve in progress."""
+
+    def __init__(self, state: SiteState, now_s: float) -> None:
         self._state = state
         control = state.site.settings.control
         self._period_s = control.replan_every.total_seconds()
-        self._patience_s = (control.time_limit.total_seconds() + _SOLVER_START_S) * state.pace.speed
+        self._solve_timeout_s = (control.time_limit.total_seconds() + _SOLVER_START_S) * state.time_scale.speed
         self._wanted: str | None = "first readings"
         self._ready_s: float | None = None  # since when there has been a level to plan from
         self._asked_s = now_s
-        self._premises: dict[str, object] = {}
-        # Pumps that the last process still holds are not let go for want of a plan.
+        self._assumptions: dict[str, object] = {}
+        # Pumps that the last process still holds are not released just because there is no plan yet.
         leases = [link.memory.lease for link in state.links.values()]
-        self._answered = any(each and each.until_s >= now_s and each.wish.source != "override" for each in leases)
+        self._answered = any(each and each.until_s >= now_s and each.setpoint.source != "override" for each in leases)
         self.has_asked = self.solving = False
         self.latency_s = 0.0  # of the last plan, in site time
         self.failure: str | None = None
@@ -37,7 +39,7 @@ class Replanner:
         self._wanted = reason
 
     def notice_changes(self, newly_guarded: list[str]) -> bool:
-        """Wants a plan wherever the last one's premises no longer hold, and says whether any do not."""
+        """Requests a plan if an assumption of the last one has changed, and returns whether one has."""
         state, reasons = self._state, [f"tank {tank} passed a limit" for tank in newly_guarded]
         for name, sensor in state.sensors.items():
             if sensor.jumped:
@@ -52,23 +54,23 @@ class Replanner:
             "the tanks in service": state.isolated,
         }
         reasons += [
-            f"a change in {what}" for what, value in present.items() if self._premises.get(what, value) != value
+            f"a change in {what}" for what, value in present.items() if self._assumptions.get(what, value) != value
         ]
-        self._premises = present
+        self._assumptions = present
         if reasons:
             self.want(reasons[0])
         return bool(reasons)
 
     def is_awaiting_first_plan(self, now_s: float) -> bool:
-        """Local control has had the pumps so far, and may keep them for the seconds that a plan takes."""
+        """Whether the pumps stay on local control for the seconds that the first plan takes."""
         if self._answered or self._state.current_plan(now_s):
             return False
-        return self._ready_s is None or now_s - self._ready_s < self._patience_s
+        return self._ready_s is None or now_s - self._ready_s < self._solve_timeout_s
 
     def due(self, now_s: float) -> str | None:
         state = self._state
-        if self.solving and now_s - self._asked_s > 5 * self._patience_s:
-            self.failed(f"the solver gave no answer in {spoken(now_s - self._asked_s)}", now_s)
+        if self.solving and now_s - self._asked_s > 5 * self._solve_timeout_s:
+            self.failed(f"the solver gave no answer in {format_duration(now_s - self._asked_s)}", now_s)
         if state.orders.memory.mode == "off":
             self._answered, self._ready_s, self.failure = False, None, None
             return None
@@ -88,7 +90,7 @@ class Replanner:
         if known and not any(known) and not state.fed_directly:
             return False
         self._ready_s = now_s if self._ready_s is None else min(self._ready_s, now_s)
-        return all(known) or now_s - self._ready_s >= self._state.pace.seconds(_STRAGGLERS, 2)
+        return all(known) or now_s - self._ready_s >= self._state.time_scale.seconds(_WAIT_FOR_READINGS, 2)
 
     def _strayed(self, now_s: float) -> str | None:
         state = self._state

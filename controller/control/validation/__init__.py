@@ -1,4 +1,4 @@
-"""Fault detection: tests of each instrument and outside input against evidence that it cannot change.
+"""Fault detection: tests of each instrument and external input against evidence that it cannot change.
 
-Start with `tank.py`, which combines the tests of one tank's level. Nothing here uses what the estimator has learnt.
+Start with `tank_monitor.py` for levels, and `link_tracking.py` for pumps.
 """

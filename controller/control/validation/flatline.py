@@ -101,9 +101,9 @@ class FlatlineTest:
             if abs(smoothed_m - run.reading_m) <= run.band_m:
                 runs[index] = run
         self.runs = runs
-        return self.judge(time_s, now_s)
+        return self.test(time_s, now_s)
 
-    def judge(self, time_s: float, now_s: float) -> FlatRun | None:
+    def test(self, time_s: float, now_s: float) -> FlatRun | None:
         """As `read`, for a reading that is known not to have changed up to `time_s`."""
         range_m, unseen_m = self._range_m, abs(self._rate_mps) * (now_s - time_s)
         coarse_m = min(_MOVE_PER_RESOLUTION * self._resolution_m, _UNRESOLVED_MOVE * range_m)

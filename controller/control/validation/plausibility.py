@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.interface import GivenForecast
+from controller.estimation.interface import ExternalDemandForecast
 from controller.network.conditions import DAY_S, PatternClock, drawn_lps, pattern_grid_s, pattern_periods
 from controller.network.series import Floats
 from controller.site.influence import Rating
@@ -24,7 +24,7 @@ _MOST_OF_RATING = 3.0
 _UNITS = {"m³/h": 3.6, "US gallons a minute": 15.85, "L/min": 60, "m³/d": 86.4, "Ml/d": 0.0864, "m³/s": 0.001}
 
 
-def forecast_fault(site: Site, forecasts: Mapping[str, GivenForecast], learnt_factor: float) -> str | None:
+def forecast_fault(site: Site, forecasts: Mapping[str, ExternalDemandForecast], learnt_factor: float) -> str | None:
     """Compares each series, and all together, with the file's demand and with that times the learnt factor."""
     network, rows = site.network, []
     day = np.arange(max(DAY_S // network.times.pattern_step_s, 1))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from controller.control.measurements.level_filter import LevelSensor
 from controller.control.status import Quality
 from controller.control.validation.drift import DriftMemory, DriftTest, Ramp
 from controller.control.validation.float_switches import FloatSwitch, SwitchMemory
+from controller.control.validation.level_filter import LevelValidator
 from controller.control.validation.water_balance import Expectation, Possible, Terms
 from controller.network.conditions import DAY_S
-from controller.site.influence import EMPTY, Layout
+from controller.site.influence import EMPTY, PumpTankInfluence
 from controller.site.model import Site
 
 _ENDED_SHARE, _ENDED_S = 1 / 3, 12 * 3600  # a drift has ended when less than this share of it is left for this long
@@ -39,12 +39,17 @@ class TankMonitor:
     """A reading that is too high can hide an empty tank, so such a fault stays until it is fixed or accepted."""
 
     def __init__(
-        self, site: Site, layout: Layout, sensor: LevelSensor, has_pattern: bool, memory: TankMemory | None
+        self,
+        site: Site,
+        influence: PumpTankInfluence,
+        sensor: LevelValidator,
+        has_pattern: bool,
+        memory: TankMemory | None,
     ) -> None:
         self.sensor, self.memory = sensor, memory or TankMemory()
         tank = self._tank = sensor.tank
         rules, self._range_m = site.tanks[tank.id], tank.range_m or 1.0
-        self._may_fill, self._top_m = layout.top_m[tank.id] is None, layout.top_m[tank.id] or tank.max_m
+        self._may_fill, self._top_m = influence.top_m[tank.id] is None, influence.top_m[tank.id] or tank.max_m
         self.drift = DriftTest(has_pattern, self.memory.drift)
         low_m, high_m = (each.level_m(tank) if each else None for each in (rules.low_switch, rules.high_switch))
         assumed_low_m = max(tank.min_m + _ASSUMED_LOW_SWITCH * tank.range_m, rules.reserve.level_m(tank))
@@ -71,7 +76,7 @@ class TankMonitor:
     def advance(self, now_s: float) -> None:
         seconds, self._at_s = 0.0 if self._at_s is None else now_s - self._at_s, now_s
         sensor, expected = self.sensor, self.expected
-        if not 0 <= seconds <= sensor.pace.seconds_of(_LONGEST_STEP_S):
+        if not 0 <= seconds <= sensor.time_scale.seconds_of(_LONGEST_STEP_S):
             self.drift.restart()
         elif seconds:
             sensor.flatline.advance(expected, seconds)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.control.snapshot_model import Flows, Twin
+from controller.control.snapshot_model import SiteFlows, SnapshotModel
 from controller.network.conditions import DAY_S, PatternClock, drawn_lps
 from controller.network.model import Tank
 from controller.network.toolkit.session import FULLY_OPEN
 from controller.network.topology import districts
-from controller.site.influence import Layout
+from controller.site.influence import PumpTankInfluence
 from controller.site.model import Site
 from controller.timing import utc
 
@@ -94,22 +94,22 @@ class _District:
 
 
 class WaterBalance:
-    def __init__(self, site: Site, layout: Layout) -> None:
-        self._site, self.model = site, Twin(site)
-        self._moving = {tank: [*layout.fillers(tank), *layout.drawers(tank)] for tank in site.tanks}
-        self._fillers = {tank: layout.fillers(tank) for tank in site.tanks}
+    def __init__(self, site: Site, influence: PumpTankInfluence) -> None:
+        self._site, self.model = site, SnapshotModel(site)
+        self._moving = {tank: [*influence.fillers(tank), *influence.drawers(tank)] for tank in site.tanks}
+        self._fillers = {tank: influence.fillers(tank) for tank in site.tanks}
         self._districts = _districts(site)
         self._demands_lps: dict[tuple[tuple[str, ...], int], float] = {}
         self._slopes: dict[tuple[object, ...], tuple[float, float]] = {}
         self._unreported: dict[tuple[object, ...], dict[str, float]] = {}
         self._middle_m = {name: tank.middle_m for name, tank in site.network.tanks.items()}
         self._time_s, self._levels_m = 0.0, dict[str, float]()
-        self._flows: dict[tuple[float, ...], Flows] = {}
+        self._flows: dict[tuple[float, ...], SiteFlows] = {}
 
     def set_levels(self, time_s: float, levels_m: Mapping[str, float]) -> None:
         self._time_s, self._levels_m, self._flows = time_s, dict(levels_m), {}
 
-    def flows(self, settings: Mapping[str, float]) -> Flows:
+    def flows(self, settings: Mapping[str, float]) -> SiteFlows:
         if (key := tuple(settings.values())) not in self._flows:
             self._flows[key] = self.model.flows(self._time_s, self._levels_m, settings)
         return self._flows[key]
@@ -159,7 +159,7 @@ class WaterBalance:
     def _terms(
         self,
         district: _District,
-        flows: Flows,
+        flows: SiteFlows,
         metered_lps: Mapping[str, float],
         ratios: Mapping[str, float],
         settings: Mapping[str, float],
@@ -234,7 +234,7 @@ class WaterBalance:
         self,
         district: _District,
         tank: str,
-        flows: Flows,
+        flows: SiteFlows,
         metered_lps: Mapping[str, float],
         settings: Mapping[str, float],
     ) -> HeadReading | None:

@@ -1,4 +1,4 @@
-"""Lays forecasts from outside, by junction, zone or total, over our own."""
+"""Combines external forecasts, by junction, zone or total, with the estimator's own."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.interface import GivenForecast
-from controller.estimation.zones import Layout
+from controller.estimation.interface import ExternalDemandForecast
+from controller.estimation.zones import ZoneMap
 from controller.network.series import Floats, StepSeries
 
 
@@ -24,12 +24,12 @@ class Parts:
         return np.asarray((self.zones == np.arange(zones)[:, None]) @ values)
 
 
-def overlay(layout: Layout, edges_s: Floats, own_lps: Floats, forecasts: Sequence[GivenForecast]) -> Parts:
-    """A narrow forecast stands as it is. A wider one is shared among its other parts as our own forecast shares it."""
+def overlay(zone_map: ZoneMap, edges_s: Floats, own_lps: Floats, forecasts: Sequence[ExternalDemandForecast]) -> Parts:
+    """The combined forecast. A narrow forecast is used as it is. A wider one is shared among its other parts."""
     ranked = sorted(forecasts, key=lambda forecast: (len(forecast.junctions), -forecast.received.timestamp()))
-    cut = _cut(layout, ranked)
+    cut = _cut(zone_map, ranked)
     junctions, zones = [tuple(part) for part in cut.values()], np.array([zone for zone, _ in cut], dtype=np.int64)
-    flow_lps = _shared_out(layout, edges_s, own_lps, junctions, zones)
+    flow_lps = _shared_out(zone_map, edges_s, own_lps, junctions, zones)
     is_given = np.zeros(flow_lps.shape, dtype=bool)
     members: dict[int, list[int]] = {}
     for part, (_, ranks) in enumerate(cut):
@@ -46,12 +46,14 @@ def overlay(layout: Layout, edges_s: Floats, own_lps: Floats, forecasts: Sequenc
     return Parts(junctions, zones, flow_lps, is_given)
 
 
-def _cut(layout: Layout, forecasts: Sequence[GivenForecast]) -> dict[tuple[int, tuple[int, ...]], list[str]]:
+def _cut(
+    zone_map: ZoneMap, forecasts: Sequence[ExternalDemandForecast]
+) -> dict[tuple[int, tuple[int, ...]], list[str]]:
     """The junctions, by their zone and the forecasts that cover them."""
-    zone_of = {junction: zone for zone, junctions in enumerate(layout.zones.values()) for junction in junctions}
+    zone_of = {junction: zone for zone, junctions in enumerate(zone_map.zones.values()) for junction in junctions}
     covering: dict[str, list[int]] = {junction: [] for junction in zone_of}
     for rank, forecast in enumerate(forecasts):
-        for junction in layout.network.junctions.keys() & forecast.junctions:
+        for junction in zone_map.network.junctions.keys() & forecast.junctions:
             covering.setdefault(junction, []).append(rank)
     cut: dict[tuple[int, tuple[int, ...]], list[str]] = {}
     for junction in sorted(covering):
@@ -60,16 +62,16 @@ def _cut(layout: Layout, forecasts: Sequence[GivenForecast]) -> dict[tuple[int, 
 
 
 def _shared_out(
-    layout: Layout, edges_s: Floats, own_lps: Floats, junctions: list[tuple[str, ...]], zones: NDArray[np.int64]
+    zone_map: ZoneMap, edges_s: Floats, own_lps: Floats, junctions: list[tuple[str, ...]], zones: NDArray[np.int64]
 ) -> Floats:
-    weights = layout.file_lps(edges_s, junctions) + 1e-9
+    weights = zone_map.file_lps(edges_s, junctions) + 1e-9
     flow_lps = np.zeros_like(weights)
     for zone, zone_lps in enumerate(own_lps):
         flow_lps[zones == zone] = zone_lps * (weights[zones == zone] / weights[zones == zone].sum(axis=0))
     return flow_lps
 
 
-def _sampled(forecast: GivenForecast, edges_s: Floats) -> Floats:
+def _sampled(forecast: ExternalDemandForecast, edges_s: Floats) -> Floats:
     """Its mean in each slot whose middle it reaches, and NaN in the others."""
     start_s, count = int(forecast.start.timestamp()), len(forecast.flow_lps)
     if not count:

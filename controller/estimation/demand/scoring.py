@@ -1,4 +1,4 @@
-"""Keeps what was forecast, and scores it against the demand that came."""
+"""Records past forecasts, and scores them against the measured demand."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -39,26 +39,28 @@ class Score:
 def note(
     zone: ZoneMemory, name: str, hour: int, hourly_lps: Floats, leads: tuple[int, ...] = (NEAR_HOURS, FAR_HOURS)
 ) -> None:
-    """`hourly_lps` begins with the present hour. An hour's first forecast stands, until one of a later hour comes."""
+    """Records a forecast. `hourly_lps` begins with the present hour, and only each hour's first call counts."""
     kept_hours = _GIVEN_KEPT_HOURS if name in GIVEN else _KEPT_HOURS
     for lead in leads:
         key, until = f"{name}+{lead}", lead + _STANDING_HOURS
-        earlier = between(zone.said_lps.get(key, {}), hour - kept_hours, hour + until)
+        earlier = between(zone.forecasts_lps.get(key, {}), hour - kept_hours, hour + until)
         if hour + until - 1 not in earlier:
-            zone.said_lps[key] = earlier | dict(enumerate(hourly_lps[lead:until].round(4).tolist(), hour + lead))
+            zone.forecasts_lps[key] = earlier | dict(enumerate(hourly_lps[lead:until].round(4).tolist(), hour + lead))
 
 
-def said(zone: ZoneMemory, name: str, lead: int = NEAR_HOURS) -> Hourly:
-    return zone.said_lps.get(f"{name}+{lead}", {})
+def recorded(zone: ZoneMemory, name: str, lead: int = NEAR_HOURS) -> Hourly:
+    return zone.forecasts_lps.get(f"{name}+{lead}", {})
 
 
 def in_use(zone: ZoneMemory) -> list[Hourly]:
     """What plans were given an hour ahead: the middle, low and high."""
-    return [said(zone, own) | said(zone, given) for own, given in zip(OWN, GIVEN, strict=True)]
+    return [recorded(zone, own) | recorded(zone, given) for own, given in zip(OWN, GIVEN, strict=True)]
 
 
 def forget(zone: ZoneMemory, record: Record) -> None:
-    zone.said_lps = {key: said_lps for key, said_lps in zone.said_lps.items() if key.partition("+")[0] not in record}
+    zone.forecasts_lps = {
+        key: forecasts_lps for key, forecasts_lps in zone.forecasts_lps.items() if key.partition("+")[0] not in record
+    }
 
 
 def between(hourly: Hourly, from_hour: int, until_hour: int) -> Hourly:
@@ -69,8 +71,8 @@ def in_a_row(hourly: Hourly, from_hour: int, until_hour: int) -> Floats:
     return np.array([hourly.get(hour, np.nan) for hour in range(from_hour, until_hour)])
 
 
-def score(demand_lps: Hourly, said_lps: Hourly) -> Score | None:
-    pairs = [(demand_lps[hour], flow) for hour, flow in said_lps.items() if hour in demand_lps]
+def score(demand_lps: Hourly, forecasts_lps: Hourly) -> Score | None:
+    pairs = [(demand_lps[hour], flow) for hour, flow in forecasts_lps.items() if hour in demand_lps]
     came_lps, expected_lps = np.array(pairs).reshape(-1, 2).T
     if not came_lps.any():
         return None
@@ -81,7 +83,7 @@ def score(demand_lps: Hourly, said_lps: Hourly) -> Score | None:
 
 def overall_error(zone: ZoneMemory, name: str) -> float:
     """At both leads together; infinite until each has been scored for some hours."""
-    scores = [score(zone.demand_lps, said(zone, name, lead)) for lead in (NEAR_HOURS, FAR_HOURS)]
+    scores = [score(zone.demand_lps, recorded(zone, name, lead)) for lead in (NEAR_HOURS, FAR_HOURS)]
     return sum(found.error if found and found.hours >= _LEAST_SCORED_HOURS else np.inf for found in scores)
 
 
@@ -89,6 +91,6 @@ def band_shares(zone: ZoneMemory, name: str, leads_h: Floats) -> Floats:
     """Half the 90% band at each lead, as a share of demand, by how the forecasts of that name have fared."""
     errors = [_ASSUMED_ERROR]
     for lead in (NEAR_HOURS, FAR_HOURS):
-        found = score(zone.demand_lps, said(zone, name, lead)) or Score(0.0, 0)
+        found = score(zone.demand_lps, recorded(zone, name, lead)) or Score(0.0, 0)
         errors.append((errors[-1] + found.error * found.hours) / (1 + found.hours))
     return _BAND_PER_ERROR * np.interp(leads_h, (NEAR_HOURS, FAR_HOURS), errors[1:])

@@ -1,4 +1,4 @@
-"""Our own forecast of one zone: the file's pattern corrected, or a fitted model where that has erred less."""
+"""The estimator's own forecast of one zone: the corrected pattern, or the regression if its error is less."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +8,11 @@ import numpy as np
 from controller.estimation import bursts
 from controller.estimation.demand import scoring
 from controller.estimation.demand.fitted_model import fit
-from controller.estimation.interface import Request, Source
+from controller.estimation.interface import EstimationInput, Source
 from controller.estimation.memory import ZoneMemory
 from controller.estimation.mhe.linearization import SLOT_S
 from controller.estimation.mhe.residuals import DEVIATION_TIME_S
-from controller.estimation.zones import HOUR_S, swing_lps
+from controller.estimation.zones import HOUR_S, variation_scale_lps
 from controller.network.series import Floats
 
 _SLOTS_AN_HOUR = HOUR_S // SLOT_S
@@ -53,8 +53,8 @@ def by_slot(hourly_values: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """By slot."""
+class MethodForecast:
+    """One method's forecast, in L/s for each slot."""
 
     source: Source
     flow_lps: Floats
@@ -63,33 +63,35 @@ class Outlook:
 
 @dataclass(frozen=True)
 class ZoneForecaster:
-    request: Request
+    request: EstimationInput
     grid: Grid
     zone: ZoneMemory
     file_lps: Floats
     mean_lps: float
 
-    def outlook(self, hours: bursts.Hours, factor: float, deviation: float) -> Outlook:
+    def forecast(self, hours: bursts.Hours, factor: float, deviation: float) -> MethodForecast:
         """`hours` reach from the past to the end of the grid."""
         now, losses = self.grid.hour - hours.first, self.zone.losses
         if losses and losses[-1].until_hour is None:
             with_loss_lps = by_slot(bursts.usual_lps(hours, losses)[now:]) + losses[-1].flow_lps
-            return Outlook("learnt", np.maximum(with_loss_lps, self._corrected_lps(factor, deviation)))
+            return MethodForecast("learnt", np.maximum(with_loss_lps, self._corrected_lps(factor, deviation)))
         if _pattern_holds(hours, now, factor + deviation):
-            return Outlook("patterns", self.file_lps)
-        methods = {"corrected": Outlook("learnt", self._corrected_lps(factor, deviation))}
+            return MethodForecast("patterns", self.file_lps)
+        methods = {"corrected": MethodForecast("learnt", self._corrected_lps(factor, deviation))}
         self.zone.fit = found = fit(self.zone, self.request, self.grid.hour, self.grid.hours)
         if found:
             middle, low, high = (by_slot(np.array(flows)) for flows in (found.middle, found.low, found.high))
-            methods["fitted"] = Outlook("learnt", middle, (low, high))
-        for name, outlook in methods.items():
-            scoring.note(self.zone, name, self.grid.hour, hourly(outlook.flow_lps))
+            methods["fitted"] = MethodForecast("learnt", middle, (low, high))
+        for name, forecast in methods.items():
+            scoring.note(self.zone, name, self.grid.hour, hourly(forecast.flow_lps))
         return methods[min(methods, key=lambda name: scoring.overall_error(self.zone, name))]
 
     def _corrected_lps(self, factor: float, deviation: float) -> Floats:
         """The file's pattern at the zone's lasting level, with the present deviation fading out."""
         fading = min(deviation, _LARGEST_DEVIATION) * np.exp(-self.grid.leads_s / DEVIATION_TIME_S)
-        return np.asarray(np.maximum(factor * self.file_lps + fading * swing_lps(self.file_lps, self.mean_lps), 0))
+        return np.asarray(
+            np.maximum(factor * self.file_lps + fading * variation_scale_lps(self.file_lps, self.mean_lps), 0)
+        )
 
 
 def _pattern_holds(hours: bursts.Hours, now: int, present_factor: float) -> bool:

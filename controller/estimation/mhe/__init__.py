@@ -1,1 +1,1 @@
-"""TODO"""
+"""Moving-horizon estimation (MHE). Start with `moving_horizon.py`."""

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from controller.estimation.affected import affected_by
 from controller.estimation.evidence import Evidence
-from controller.estimation.mhe.linearization import Window
-from controller.estimation.zones import Layout
+from controller.estimation.mhe.linearization import EstimationWindow
+from controller.estimation.zones import ZoneMap
 from controller.network.series import Floats
 
-_SETTLING_S = 60  # a pump's flow is not believed so near a start or stop
+_SETTLING_S = 60  # a pump's flow is not used so near a start or stop
 _PLAUSIBLE_FLOW = 0.5, 1.5  # of the model's
 
 
@@ -22,37 +22,39 @@ class Gaps:
     balances: NDArray[np.bool_]  # slot × tank: the rise in its reading says nothing of any flow
     zones: NDArray[np.bool_]  # slot × zone: nothing is learnt of its demand
     stations: NDArray[np.bool_]  # slot × station: it may have delivered anything
-    pump_lps: Floats  # span × pump: the measured flow, and NaN where there is none to believe
+    pump_lps: Floats  # span × pump: the measured flow, and NaN where there is no valid one
 
 
-def find_gaps(layout: Layout, window: Window, evidence: Evidence, steps_s: Mapping[str, Sequence[float]]) -> Gaps:
+def find_gaps(
+    zone_map: ZoneMap, window: EstimationWindow, evidence: Evidence, steps_s: Mapping[str, Sequence[float]]
+) -> Gaps:
     """The gaps left by steps, by tanks out of service, and by pumps that run and measure far too little flow."""
-    tanks, starts_s, ends_s = layout.network.tanks, window.edges_s[:-1], window.edges_s[1:]
+    tanks, starts_s, ends_s = zone_map.network.tanks, window.edges_s[:-1], window.edges_s[1:]
     balances, zones, stations = (
-        np.zeros((len(starts_s), len(parts)), dtype=bool) for parts in (tanks, layout.zones, layout.stations)
+        np.zeros((len(starts_s), len(parts)), dtype=bool) for parts in (tanks, zone_map.zones, zone_map.stations)
     )
     for index, tank in enumerate(tanks):
         for time_s in steps_s[tank]:
             balances[:, index] |= (starts_s < time_s) & (time_s <= ends_s)
         for from_s, until_s in evidence.isolated_s[tank]:
             if (slots := np.flatnonzero((starts_s < until_s) & (from_s < ends_s))).size:
-                affected = affected_by(layout, tank)
+                affected = affected_by(zone_map, tank)
                 for gap, parts in ((balances, affected.tanks), (zones, affected.zones), (stations, affected.stations)):
                     gap[slots[:, None], np.array(parts, dtype=int)] = True
-    pump_lps = _measured_lps(layout, window, evidence)
+    pump_lps = _measured_lps(zone_map, window, evidence)
     too_low, too_high = pump_lps < _PLAUSIBLE_FLOW[0] * window.pump_lps, pump_lps > _PLAUSIBLE_FLOW[1] * window.pump_lps
-    for index, pumps in enumerate(layout.stations):
-        columns = [column for column, pump in enumerate(layout.network.pumps) if pump in pumps]
+    for index, pumps in enumerate(zone_map.stations):
+        columns = [column for column, pump in enumerate(zone_map.network.pumps) if pump in pumps]
         # Too high a flow can only be the meter's fault. Too low a flow may be the pump's.
         stations[window.span_slots[too_low[:, columns].any(axis=1)], index] = True
         pump_lps[np.ix_(stations[window.span_slots, index], columns)] = np.nan
     return Gaps([steps_s[tank] for tank in tanks], balances, zones, stations, np.where(too_high, np.nan, pump_lps))
 
 
-def _measured_lps(layout: Layout, window: Window, evidence: Evidence) -> Floats:
+def _measured_lps(zone_map: ZoneMap, window: EstimationWindow, evidence: Evidence) -> Floats:
     """Each pump's median flow in each span in which the model runs it."""
     measured_lps = np.full(window.pump_lps.shape, np.nan)
-    for index, pump in enumerate(layout.network.pumps):
+    for index, pump in enumerate(zone_map.network.pumps):
         times_s, flows_lps = np.array(evidence.log.pump_flows_lps.get(pump, ())).reshape(-1, 2).T
         for span in np.flatnonzero(window.pump_lps[:, index] > 0).tolist():
             from_s, until_s = window.span_edges_s[span : span + 2]

@@ -1,4 +1,4 @@
-"""Replays the last hours in EPANET as the log tells them, and linearises the tanks' water balance about that run."""
+"""Replays the recent hours in EPANET as they were logged, and linearises the water balance about that run."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
@@ -8,9 +8,9 @@ from math import isnan
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.measurement_log import Log, Points
+from controller.estimation.measurement_log import MeasurementLog, Points
 from controller.estimation.mhe.prefilter import Readings, fill_m, level_m
-from controller.estimation.zones import Layout
+from controller.estimation.zones import ZoneMap
 from controller.network.conditions import Conditions, Demand, pattern_grid_s
 from controller.network.series import Floats, StepSeries
 from controller.network.toolkit.sensitivity import SensitivityPoint, SensitivitySolver
@@ -23,14 +23,14 @@ _LEVEL_STEP_M = 0.05
 _DEMAND_STEP = 0.2
 _MODEL_ERROR = 0.01  # of a tank's inflow
 _LEAST_ERROR_M = 0.0003
-_LEAST_DOUBT_LPS = 0.01
+_LEAST_UNCERTAIN_LPS = 0.01
 _SWITCH_ERROR_S = 30.0  # in the reported time of a start or stop
 _UNKNOWN = 3.0  # an unknown state errs the same way slot after slot, which independent errors would understate
 
 
 @dataclass(frozen=True)
-class Guess:
-    """The unknowns as they were believed before the window."""
+class Prior:
+    """The prior values of the unknowns, about which the window is linearised."""
 
     fills_m: Floats
     demand_factors: Floats
@@ -39,8 +39,11 @@ class Guess:
 
 
 @dataclass(frozen=True)
-class Window:
-    """A slot is a step of the estimator. Spans are its parts, in each of which no setting or pattern changes."""
+class EstimationWindow:
+    """The linearised model of the estimation window.
+
+    A slot is one step of the estimator. Spans are its parts, in each of which no setting or pattern changes.
+    """
 
     edges_s: Floats  # of the slots
     file_lps: Floats  # zone × slot
@@ -61,32 +64,34 @@ class _Span:
     seconds: float
     instant: SensitivityPoint
     flows_lps: Floats
-    doubts_lps: list[Floats]  # ways in which the tanks' inflows may have differed
+    uncertain_lps: list[Floats]  # ways in which the tanks' inflows may have differed
     unread: tuple[bool, ...]  # by tank: its level is the model's, with no reading near
 
 
-def linearise(layout: Layout, log: Log, readings: Sequence[Readings], edges_s: Floats, guess: Guess) -> Window:
-    network, start_s = layout.network, edges_s[0]
+def linearise(
+    zone_map: ZoneMap, log: MeasurementLog, readings: Sequence[Readings], edges_s: Floats, prior: Prior
+) -> EstimationWindow:
+    network, start_s = zone_map.network, edges_s[0]
     links = [*network.pumps, *(link for link in log.settings if link in network.links and link not in network.pumps)]
-    file_lps = layout.file_lps(edges_s)
-    conditions = _conditions(layout, edges_s, file_lps, guess)
+    file_lps = zone_map.file_lps(edges_s)
+    conditions = _conditions(zone_map, edges_s, file_lps, prior)
     changes_s = [time_s for link in links for time_s, _ in log.settings.get(link, ())]
     knots_s = np.concatenate(
         [edges_s, changes_s, start_s + pattern_grid_s(network, conditions.clock, conditions.horizon_s)]
     )
     span_edges_s = np.unique(np.clip(knots_s.round(), start_s, edges_s[-1]))
-    with SensitivitySolver(network, conditions, links) as probe:
-        replay = _Replay(probe, readings, guess)
+    with SensitivitySolver(network, conditions, links) as solver:
+        replay = _Replay(solver, readings, prior)
         spans = [
             replay.span(from_s - start_s, until_s - from_s, [_setting(log.settings, link, from_s) for link in links])
             for from_s, until_s in zip(span_edges_s[:-1].tolist(), span_edges_s[1:].tolist(), strict=True)
         ]
-        by_demand, by_factor, by_level = _slopes(layout, probe, spans)
+        by_demand, by_factor, by_level = _slopes(zone_map, solver, spans)
     tanks, slots = len(network.tanks), np.searchsorted(edges_s, span_edges_s[:-1], side="right") - 1
     flows_lps = np.array([span.flows_lps for span in spans])
-    rises_m = flows_lps[:, :tanks] * np.diff(span_edges_s)[:, None] * metres_per_litre(layout)
-    in_doubt = np.array([any(doubt.any() for doubt in span.doubts_lps) for span in spans])
-    return Window(
+    rises_m = flows_lps[:, :tanks] * np.diff(span_edges_s)[:, None] * metres_per_litre(zone_map)
+    in_doubt = np.array([any(uncertain.any() for uncertain in span.uncertain_lps) for span in spans])
+    return EstimationWindow(
         edges_s=edges_s,
         file_lps=file_lps,
         span_edges_s=span_edges_s,
@@ -95,22 +100,22 @@ def linearise(layout: Layout, log: Log, readings: Sequence[Readings], edges_s: F
         pump_lps=np.where(in_doubt[:, None], np.nan, flows_lps[:, tanks:]),
         by_demand=by_demand,
         by_factor=by_factor,
-        errors_m=_errors_m(layout, spans, slots, by_level, guess.noise_m),
+        errors_m=_errors_m(zone_map, spans, slots, by_level, prior.noise_m),
     )
 
 
-def metres_per_litre(layout: Layout) -> Floats:
-    return np.array([1e-3 / tank.area_m2 for tank in layout.network.tanks.values()])
+def metres_per_litre(zone_map: ZoneMap) -> Floats:
+    return np.array([1e-3 / tank.area_m2 for tank in zone_map.network.tanks.values()])
 
 
-def _conditions(layout: Layout, edges_s: Floats, file_lps: Floats, guess: Guess) -> Conditions:
+def _conditions(zone_map: ZoneMap, edges_s: Floats, file_lps: Floats, prior: Prior) -> Conditions:
     since_s = (edges_s - edges_s[0]).astype(int).tolist()
-    zones = zip(layout.zones.values(), file_lps * guess.demand_factors[:, None], strict=True)
-    tanks = zip(layout.network.tanks.values(), guess.fills_m.tolist(), strict=True)
-    stations = zip(layout.stations, guess.flow_factors.tolist(), strict=True)
+    zones = zip(zone_map.zones.values(), file_lps * prior.demand_factors[:, None], strict=True)
+    tanks = zip(zone_map.network.tanks.values(), prior.fills_m.tolist(), strict=True)
+    stations = zip(zone_map.stations, prior.flow_factors.tolist(), strict=True)
     return Conditions(
         horizon_s=since_s[-1],
-        clock=layout.clock(edges_s[0]),
+        clock=zone_map.clock(edges_s[0]),
         levels_m={tank.id: level_m(tank, fill) for tank, fill in tanks},
         demands=tuple(
             Demand(junctions, StepSeries(tuple(since_s[:-1]), tuple(lps.tolist()))) for junctions, lps in zones
@@ -128,12 +133,12 @@ def _setting(settings: Mapping[str, Points], link: str, time_s: float) -> float:
 class _Replay:
     """Steps through the spans in order, at the levels that were read, and at the model's own where none was."""
 
-    def __init__(self, probe: SensitivitySolver, readings: Sequence[Readings], guess: Guess) -> None:
-        assert probe.conditions.clock
-        self._probe, self._readings, self._start_s = probe, readings, probe.conditions.clock.start.timestamp()
-        self._tanks = list(probe.network.tanks.values())
-        self._controlled = tuple(probe.controlled_states())
-        self._fills_m, self._margins_m = guess.fills_m.copy(), guess.noise_m
+    def __init__(self, solver: SensitivitySolver, readings: Sequence[Readings], prior: Prior) -> None:
+        assert solver.conditions.clock
+        self._solver, self._readings, self._start_s = solver, readings, solver.conditions.clock.start.timestamp()
+        self._tanks = list(solver.network.tanks.values())
+        self._controlled = tuple(solver.controlled_states())
+        self._fills_m, self._margins_m = prior.fills_m.copy(), prior.noise_m
         self._limits_m = np.array([fill_m(tank, np.array([tank.min_m, tank.max_m])) for tank in self._tanks]).reshape(
             -1, 2
         )
@@ -149,25 +154,28 @@ class _Replay:
         instant = SensitivityPoint(
             from_s, tuple(levels_m), tuple(0.0 if isnan(s) else s for s in settings), self._controlled
         )
-        flows_lps, *others_lps = self._probe.flows([instant, *self._alternatives(instant, settings)])
+        flows_lps, *others_lps = self._solver.flows([instant, *self._alternatives(instant, settings)])
         count, m_per_lps = len(self._tanks), seconds * 1e-3 / self._areas_m2
-        doubts_lps = [np.nan_to_num(other - flows_lps)[:count] for other in others_lps]
+        uncertain_lps = [np.nan_to_num(other - flows_lps)[:count] for other in others_lps]
         if np.isnan(flows_lps).any():
-            flows_lps, doubts_lps = np.zeros_like(flows_lps), list(np.diag(np.ptp(self._limits_m, axis=1) / m_per_lps))
+            flows_lps, uncertain_lps = (
+                np.zeros_like(flows_lps),
+                list(np.diag(np.ptp(self._limits_m, axis=1) / m_per_lps)),
+            )
         # A reading is of the middle of the span, and the model's own level of its start.
         unread = np.array([fill is None for fill in read_m], dtype=bool)
         starts_m = np.where(unread, fills_m, fills_m - flows_lps[:count] * m_per_lps / 2)
-        flows_lps = self._within_limits(instant, flows_lps, starts_m, m_per_lps, doubts_lps)
+        flows_lps = self._within_limits(instant, flows_lps, starts_m, m_per_lps, uncertain_lps)
         self._fills_m = np.clip(starts_m + flows_lps[:count] * m_per_lps, *self._limits_m.T)
-        return _Span(seconds, instant, flows_lps, doubts_lps, tuple(unread.tolist()))
+        return _Span(seconds, instant, flows_lps, uncertain_lps, tuple(unread.tolist()))
 
     def _alternatives(self, instant: SensitivityPoint, settings: list[float]) -> list[SensitivityPoint]:
         """The same instant with each link whose state nobody reported the other way."""
         others = [
             replace(instant, settings=_with(instant.settings, k, 1.0)) for k, s in enumerate(settings) if isnan(s)
         ]
-        for index, link in enumerate(self._probe.controlled):
-            valve = self._probe.network.valves.get(link)
+        for index, link in enumerate(self._solver.controlled):
+            valve = self._solver.network.valves.get(link)
             opened = (valve.setting or FULLY_OPEN) if valve else 1.0
             others.append(
                 replace(
@@ -182,9 +190,9 @@ class _Replay:
         flows_lps: Floats,
         starts_m: Floats,
         m_per_lps: Floats,
-        doubts_lps: list[Floats],
+        uncertain_lps: list[Floats],
     ) -> Floats:
-        """EPANET shuts a tank off at its top or bottom for a part of the span, and nobody can tell quite how long."""
+        """The flows, corrected for a tank that is full or empty for an uncertain part of the span."""
         count, open_lps = len(self._tanks), flows_lps
         for index, (tank, (lowest_m, highest_m)) in enumerate(zip(self._tanks, self._limits_m, strict=True)):
             rise_m = open_lps[index] * m_per_lps[index]
@@ -195,12 +203,12 @@ class _Replay:
                 shut = replace(
                     instant, levels_m=_with(instant.levels_m, index, tank.max_m if rise_m > 0 else tank.min_m)
                 )
-                change_lps = np.nan_to_num(self._probe.flows([shut])[0] - open_lps)
+                change_lps = np.nan_to_num(self._solver.flows([shut])[0] - open_lps)
                 # A separate outlet still drains a full tank, and one that overflows gains nothing.
                 stopped = max(-change_lps[index] / open_lps[index], 1.0)
                 change_lps[index] = -stopped * open_lps[index]
                 flows_lps = flows_lps + change_lps * np.clip((1 - room_m / abs(rise_m)) / stopped, 0, 1)
-                doubts_lps.append(change_lps[:count])
+                uncertain_lps.append(change_lps[:count])
         return flows_lps
 
     def _is_falling(self, tank: int, from_s: float) -> bool:
@@ -212,31 +220,31 @@ def _with(values: tuple[float, ...], index: int, value: float) -> tuple[float, .
     return (*values[:index], value, *values[index + 1 :])
 
 
-def _slopes(layout: Layout, probe: SensitivitySolver, spans: Sequence[_Span]) -> tuple[Floats, Floats, Floats]:
+def _slopes(zone_map: ZoneMap, solver: SensitivitySolver, spans: Sequence[_Span]) -> tuple[Floats, Floats, Floats]:
     """Each span's flows by zone demand, station flow factor and tank level. Spans with the same settings share them."""
     latest = {span.instant.settings: span.instant for span in spans}
     instants, rows = list(latest.values()), [list(latest).index(span.instant.settings) for span in spans]
-    base = probe.flows(instants)
+    base = solver.flows(instants)
     by_demand, by_factor, by_level = (
-        np.zeros((*base.shape, len(parts))) for parts in (layout.zones, layout.stations, layout.network.tanks)
+        np.zeros((*base.shape, len(parts))) for parts in (zone_map.zones, zone_map.stations, zone_map.network.tanks)
     )
-    for index, junctions in enumerate(layout.zones.values()):
-        by_demand[:, :, index] = probe.by_demand(instants, base, junctions, _DEMAND_STEP * layout.mean_lps[index])
-    for index, pumps in enumerate(layout.stations):
-        columns = [probe.scheduled.index(pump) for pump in pumps]
+    for index, junctions in enumerate(zone_map.zones.values()):
+        by_demand[:, :, index] = solver.by_demand(instants, base, junctions, _DEMAND_STEP * zone_map.mean_lps[index])
+    for index, pumps in enumerate(zone_map.stations):
+        columns = [solver.scheduled.index(pump) for pump in pumps]
         if running := [row for row, at in enumerate(instants) if any(at.settings[column] for column in columns)]:
-            by_factor[running, :, index] = probe.by_flow_factor([instants[k] for k in running], base[running], pumps)
-    for index, tank in enumerate(layout.network.tanks.values()):
+            by_factor[running, :, index] = solver.by_flow_factor([instants[k] for k in running], base[running], pumps)
+    for index, tank in enumerate(zone_map.network.tanks.values()):
         step_m = _LEVEL_STEP_M * (1 if instants[-1].levels_m[index] < tank.middle_m else -1)
         moved = [replace(at, levels_m=_with(at.levels_m, index, at.levels_m[index] + step_m)) for at in instants]
-        by_level[:, :, index] = (probe.flows(moved) - base) / step_m
+        by_level[:, :, index] = (solver.flows(moved) - base) / step_m
     return np.nan_to_num(by_demand[rows]), np.nan_to_num(by_factor[rows]), np.nan_to_num(by_level[rows])
 
 
 def _errors_m(
-    layout: Layout, spans: Sequence[_Span], slots: NDArray[np.int64], by_level: Floats, noise_m: Floats
+    zone_map: ZoneMap, spans: Sequence[_Span], slots: NDArray[np.int64], by_level: Floats, noise_m: Floats
 ) -> Floats:
-    tanks, per_litre = list(layout.network.tanks.values()), metres_per_litre(layout)
+    tanks, per_litre = list(zone_map.network.tanks.values()), metres_per_litre(zone_map)
     count = len(tanks)
     errors = np.tile(np.eye(count) * _LEAST_ERROR_M**2, (slots[-1] + 1, 1, 1))
     unread_error_m = np.array([0.05 * tank.range_m for tank in tanks])
@@ -246,9 +254,9 @@ def _errors_m(
             span.unread, unread_error_m, noise_m + np.abs(inflows_lps * span.seconds * per_litre) / 10
         )
         ways_l = [
-            *np.diag((_MODEL_ERROR * np.abs(inflows_lps) + _UNKNOWN * _scatter_lps(span.doubts_lps)) * span.seconds),
+            *np.diag((_MODEL_ERROR * np.abs(inflows_lps) + _UNKNOWN * _scatter_lps(span.uncertain_lps)) * span.seconds),
             *(by_level[index, :count] * level_errors_m * span.seconds).T,
-            *(_UNKNOWN * doubt * span.seconds for doubt in span.doubts_lps),
+            *(_UNKNOWN * uncertain * span.seconds for uncertain in span.uncertain_lps),
         ]
         if span.instant.settings != before.instant.settings:
             ways_l.append((inflows_lps - before.flows_lps[:count]) * _SWITCH_ERROR_S)
@@ -257,13 +265,15 @@ def _errors_m(
     return errors
 
 
-def _scatter_lps(doubts_lps: Sequence[Floats]) -> Floats | float:
-    """How far each tank's inflow may stray apart from the others'.
+def _scatter_lps(uncertain_lps: Sequence[Floats]) -> Floats | float:
+    """The part of each tank's inflow uncertainty that is independent of the others'.
 
-    A lone doubt that only moves water between tanks leaves their sum sure. Doubts that meet, or that throttle a source,
-    act on each other in ways that no line follows.
+    One uncertain flow that only moves water between tanks leaves their sum certain. Several together, or one that
+    throttles a source, interact non-linearly.
     """
-    sizes_lps = [np.abs(doubt) for doubt in doubts_lps if np.abs(doubt).max(initial=0) > _LEAST_DOUBT_LPS]
+    sizes_lps = [
+        np.abs(uncertain) for uncertain in uncertain_lps if np.abs(uncertain).max(initial=0) > _LEAST_UNCERTAIN_LPS
+    ]
     if len(sizes_lps) != 1:
         return sum(sizes_lps, 0.0)
-    return np.asarray(sizes_lps[0] * abs(np.sum(doubts_lps)) / sizes_lps[0].sum())
+    return np.asarray(sizes_lps[0] * abs(np.sum(uncertain_lps)) / sizes_lps[0].sum())

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.estimation.measurement_log import Log
+from controller.estimation.measurement_log import MeasurementLog
 from controller.estimation.mhe.linearization import SLOT_S
 from controller.estimation.mhe.residuals import Equations, Residuals, stacked
 from controller.estimation.mhe.solver import least_squares, robust_weights
@@ -16,40 +16,40 @@ _CONTRADICTION_SDS = 3.0
 _TOLERANCE = 0.05  # of the mean demand behind the meter
 
 
-def believed_lps(equations: Equations, log: Log, known: Residuals) -> dict[str, Floats]:
-    """By meter and slot, with NaN where there is nothing to believe. `known` is the belief and the tanks' residuals.
+def valid_flows_lps(equations: Equations, log: MeasurementLog, known: Residuals) -> dict[str, Floats]:
+    """Each meter's valid flow by slot, or NaN. `known` is the arrival cost and the tanks' residuals.
 
-    Where a meter and the levels disagree, the one that is nearer the usual demand is believed.
+    Where a meter and the levels disagree, the one that is nearer the usual demand is used.
     """
-    layout, flows_lps = equations.unknowns.layout, _slot_flows_lps(equations, log)
+    zone_map, flows_lps = equations.unknowns.zone_map, _slot_flows_lps(equations, log)
     if not flows_lps:
         return {}
     deviations = stacked(equations.demand_residuals({}))
 
     def loosened(zones: list[int]) -> Residuals:
-        by_zone = np.where(np.isin(np.arange(len(layout.zones)), zones), _LOOSE, 1.0)
+        by_zone = np.where(np.isin(np.arange(len(zone_map.zones)), zones), _LOOSE, 1.0)
         return stacked([known, deviations.scaled(np.tile(by_zone, equations.slots))])
 
-    metered = sorted({zone for meter in flows_lps for zone in layout.meters[meter]})
+    metered = sorted({zone for meter in flows_lps for zone in zone_map.meters[meter]})
     weights = robust_weights(loosened(metered))
     demands = [equations.demand(slot) for slot in range(equations.slots)]
     for meter, read_lps in flows_lps.items():
-        zones = list(layout.meters[meter])
+        zones = list(zone_map.meters[meter])
         mean, covariance = least_squares(loosened(zones).scaled(weights))
         rows, usual_lps = np.array([demand[zones].sum(axis=0) for demand in demands]), equations.usual_lps[zones].sum(0)
         wrong = np.zeros(equations.slots, dtype=bool)
         for slots in _runs(np.flatnonzero(np.isfinite(read_lps)).tolist()):
             row, meter_lps, expected_lps = rows[slots].mean(axis=0), read_lps[slots].mean(), usual_lps[slots].mean()
             levels_lps, sd_lps = row @ mean, np.sqrt(row @ covariance @ row)
-            if abs(meter_lps - levels_lps) > _CONTRADICTION_SDS * sd_lps + _TOLERANCE * layout.mean_lps[zones].sum():
+            if abs(meter_lps - levels_lps) > _CONTRADICTION_SDS * sd_lps + _TOLERANCE * zone_map.mean_lps[zones].sum():
                 wrong[slots] |= abs(meter_lps - expected_lps) > abs(levels_lps - expected_lps)
         read_lps[wrong] = np.nan
     return flows_lps
 
 
-def _slot_flows_lps(equations: Equations, log: Log) -> dict[str, Floats]:
+def _slot_flows_lps(equations: Equations, log: MeasurementLog) -> dict[str, Floats]:
     flows_lps: dict[str, Floats] = {}
-    for meter, zones in equations.unknowns.layout.meters.items():
+    for meter, zones in equations.unknowns.zone_map.meters.items():
         times_s, read_lps = np.array(log.metered_lps.get(meter, ())).reshape(-1, 2).T
         slots = np.searchsorted(equations.edges_s, times_s, side="right") - 1
         for slot in np.flatnonzero(~equations.gaps.zones[:, list(zones)].any(axis=1)):

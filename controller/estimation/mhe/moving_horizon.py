@@ -1,4 +1,10 @@
-"""The moving-horizon estimator. It fits the last hour or two, and a belief stands for all that came before."""
+"""The moving-horizon estimator. It fits the last hour or two, and an arrival cost summarises all earlier data.
+
+    minimise ‖x₀ − x̄₀‖²_P⁻¹ + Σ ρ(rₖ(x) / σₖ)   subject to bounds on x
+
+x holds each zone's demand factor and each station's flow factor, then each tank's fill (m) and each zone's deviation at
+every slot edge. x̄₀ and P are the arrival cost. The residuals rₖ are in `residuals.py`, and ρ is the pseudo-Huber loss.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,14 +12,13 @@ from datetime import datetime
 
 import numpy as np
 
-from controller.estimation import factors
 from controller.estimation.affected import affected_by
 from controller.estimation.evidence import Evidence
-from controller.estimation.factor_history import keep_checkpoint
-from controller.estimation.memory import Belief, Memory, ZoneMemory
-from controller.estimation.mhe import meters
+from controller.estimation.memory import ArrivalCost, EstimatorMemory, ZoneMemory
+from controller.estimation.mhe import factors, meters
+from controller.estimation.mhe.factors import record_factors
 from controller.estimation.mhe.gaps import find_gaps
-from controller.estimation.mhe.linearization import SLOT_S, Guess, linearise
+from controller.estimation.mhe.linearization import SLOT_S, Prior, linearise
 from controller.estimation.mhe.prefilter import (
     LEAST_NOISE_M,
     fill_m,
@@ -34,7 +39,7 @@ from controller.estimation.mhe.residuals import (
 )
 from controller.estimation.mhe.solver import least_squares, minimise
 from controller.estimation.mhe.steps import SIDE_S, find_steps
-from controller.estimation.zones import HOUR_S, Layout, swing_lps
+from controller.estimation.zones import HOUR_S, ZoneMap, variation_scale_lps
 from controller.network.series import Floats
 
 _LONGEST_WINDOW_S = 3 * HOUR_S
@@ -44,8 +49,8 @@ _LARGEST_LEEWAY = 0.1  # of a tank's range
 
 
 @dataclass(frozen=True)
-class State:
-    """The plant at the end of the window. Arrays are in the layout's order."""
+class StateEstimate:
+    """The estimated state at the end of the window. Arrays are in the order of the `ZoneMap`."""
 
     levels_m: dict[str, float]
     level_sd_m: dict[str, float]
@@ -57,28 +62,34 @@ class State:
     converged: bool
 
 
-def estimate_state(layout: Layout, evidence: Evidence, memory: Memory, now_s: int) -> State:
-    """The state now. The memory moves on too: its belief, each sensor's noise, and each zone's hourly demand."""
-    known, start_s = memory.belief, _log_start_s(evidence, now_s)
+def estimate_state(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, now_s: int) -> StateEstimate:
+    """The state now. It also updates the memory's arrival cost, sensor noise and hourly demands."""
+    known, start_s = memory.arrival_cost, _log_start_s(evidence, now_s)
     # Time that the log does not cover is skipped: after a restart, a long stop, or a clock that jumped.
-    belief = known if known and start_s - HOUR_S <= known.time_s < now_s else _opening(layout, evidence, known, start_s)
+    arrival_cost = (
+        known
+        if known and start_s - HOUR_S <= known.time_s < now_s
+        else _initial_arrival_cost(zone_map, evidence, known, start_s)
+    )
     while True:
-        keep_checkpoint(Unknowns(layout), memory, belief)
-        until_s = min(now_s, belief.time_s + _LONGEST_WINDOW_S)
-        fit = _Fit(layout, evidence, memory, belief, until_s)
+        record_factors(Unknowns(zone_map), memory, arrival_cost)
+        until_s = min(now_s, arrival_cost.time_s + _LONGEST_WINDOW_S)
+        fit = _Fit(zone_map, evidence, memory, arrival_cost, until_s)
         fit.record_demands()
-        memory.belief = belief = fit.retire(until_s // HOUR_S * HOUR_S - HOUR_S)
+        memory.arrival_cost = arrival_cost = fit.next_arrival_cost(until_s // HOUR_S * HOUR_S - HOUR_S)
         if until_s == now_s:
             return fit.state(evidence.trusted_m)
 
 
-def carried_fill_m(layout: Layout, evidence: Evidence, memory: Memory, tank: str) -> tuple[float, float]:
-    """A tank's fill at the belief's time and its standard deviation, carried by the model from the start of the log."""
-    assert memory.belief
-    until_s, shape = memory.belief.time_s, layout.network.tanks[tank]
-    opening = _opening(layout, evidence, memory.belief, _log_start_s(evidence, until_s))
+def carried_fill_m(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, tank: str) -> tuple[float, float]:
+    """A tank's fill at the arrival cost's time and its standard deviation, carried by the model from the start of the log."""
+    assert memory.arrival_cost
+    until_s, shape = memory.arrival_cost.time_s, zone_map.network.tanks[tank]
+    opening = _initial_arrival_cost(zone_map, evidence, memory.arrival_cost, _log_start_s(evidence, until_s))
     zones = {name: ZoneMemory(zone.junctions) for name, zone in memory.zones.items()}
-    state = estimate_state(layout, replace(evidence, trusted_m={}), Memory(opening, dict(memory.noise), zones), until_s)
+    state = estimate_state(
+        zone_map, replace(evidence, trusted_m={}), EstimatorMemory(opening, dict(memory.noise), zones), until_s
+    )
     return float(fill_m(shape, state.levels_m[tank])), max(state.level_sd_m[tank], LEAST_NOISE_M)
 
 
@@ -88,64 +99,72 @@ def _log_start_s(evidence: Evidence, now_s: int) -> int:
     return int(min([*firsts_s, now_s - 1]) // SLOT_S * SLOT_S)
 
 
-def _opening(layout: Layout, evidence: Evidence, known: Belief | None, start_s: int) -> Belief:
-    """A belief at that time, which keeps the known factors and is unsure of every level."""
-    unknowns, tanks = Unknowns(layout), layout.network.tanks.values()
-    zones, stations = np.ones(len(layout.zones)), np.ones(len(layout.stations))
-    unseen = np.concatenate([factors.unseen_sds(unknowns), _ranges_m(layout) / 2, zones * DEVIATION_SD])
+def _initial_arrival_cost(
+    zone_map: ZoneMap, evidence: Evidence, known: ArrivalCost | None, start_s: int
+) -> ArrivalCost:
+    """An arrival cost at that time, with the known factors and a wide prior on every level."""
+    unknowns, tanks = Unknowns(zone_map), zone_map.network.tanks.values()
+    zones, stations = np.ones(len(zone_map.zones)), np.ones(len(zone_map.stations))
+    unseen = np.concatenate([factors.prior_sds(unknowns), _ranges_m(zone_map) / 2, zones * DEVIATION_SD])
     mean = np.concatenate([zones, stations, [fill_m(tank, tank.initial_m) for tank in tanks], 0 * zones])
     covariance = np.diag(unseen**2)
     if known:
         lasting, among_factors = slice(0, unknowns.fills(0).stop), (unknowns.factors, unknowns.factors)
         mean[lasting] = known.mean[lasting]
-        wander = np.diag(factors.wander(unknowns, start_s - known.time_s))
+        wander = np.diag(factors.random_walk_variances(unknowns, start_s - known.time_s))
         covariance[among_factors] = np.array(known.covariance)[among_factors] + wander
     for index, tank in enumerate(tanks, unknowns.fills(0).start):
         if points := evidence.log.levels_m.get(tank.id):
             mean[index] = fill_m(tank, points[0][1])
         elif tank.id in evidence.trusted_m:
             mean[index] = fill_m(tank, evidence.trusted_m[tank.id][1])
-    return Belief(layout.signature, start_s, mean.tolist(), covariance.tolist(), known.first_s if known else start_s)
+    return ArrivalCost(
+        zone_map.signature, start_s, mean.tolist(), covariance.tolist(), known.first_s if known else start_s
+    )
 
 
-def _ranges_m(layout: Layout) -> Floats:
-    return np.array([max(tank.range_m, 0.01) for tank in layout.network.tanks.values()])
+def _ranges_m(zone_map: ZoneMap) -> Floats:
+    return np.array([max(tank.range_m, 0.01) for tank in zone_map.network.tanks.values()])
 
 
 class _Fit:
     """One window, solved."""
 
-    def __init__(self, layout: Layout, evidence: Evidence, memory: Memory, belief: Belief, until_s: int) -> None:
-        self._layout, self._memory, self._belief = layout, memory, belief
-        self._tanks, self._unknowns = list(layout.network.tanks.values()), Unknowns(layout)
-        unknowns, mean, log = self._unknowns, np.array(belief.mean), evidence.log
-        self._edges_s = np.append(np.arange(belief.time_s, until_s, SLOT_S, dtype=float), until_s)
-        self._readings = [read(tank, log.levels_m.get(tank.id, ()), belief.time_s, until_s) for tank in self._tanks]
+    def __init__(
+        self, zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, arrival_cost: ArrivalCost, until_s: int
+    ) -> None:
+        self._zone_map, self._memory, self._arrival_cost = zone_map, memory, arrival_cost
+        self._tanks, self._unknowns = list(zone_map.network.tanks.values()), Unknowns(zone_map)
+        unknowns, mean, log = self._unknowns, np.array(arrival_cost.mean), evidence.log
+        self._edges_s = np.append(np.arange(arrival_cost.time_s, until_s, SLOT_S, dtype=float), until_s)
+        self._readings = [
+            read(tank, log.levels_m.get(tank.id, ()), arrival_cost.time_s, until_s) for tank in self._tanks
+        ]
         sensors = zip(self._tanks, self._readings, strict=True)
         known_noise_m = np.array([noise_m(memory.noise.get(t.id) or measured_noise(r.fills_m)) for t, r in sensors])
-        guess = Guess(
+        prior = Prior(
             mean[unknowns.fills(0)], mean[unknowns.demand_factors], mean[unknowns.flow_factors], known_noise_m
         )
-        self._window = linearise(layout, log, self._readings, self._edges_s, guess)
-        runs = [measured_noise(self._surprises_m(index, until_s)) for index in range(len(self._tanks))]
+        self._window = linearise(zone_map, log, self._readings, self._edges_s, prior)
+        runs = [measured_noise(self._innovations_m(index, until_s)) for index in range(len(self._tanks))]
         self._noise = [pooled_noise(t, memory.noise.get(t.id), run) for t, run in zip(self._tanks, runs, strict=True)]
         sds_m = np.array([working_noise_m(*pair) for pair in zip(self._noise, runs, strict=True)])
         self._steps_s = {t.id: self._steps(k, evidence.steps_s[t.id], sds_m[k]) for k, t in enumerate(self._tanks)}
-        gaps = find_gaps(layout, self._window, evidence, self._steps_s)
-        self._equations = equations = Equations(layout, self._window, guess, gaps)
-        arrival = whitened(Residuals(np.eye(len(mean), equations.size), mean), np.array(belief.covariance))
+        gaps = find_gaps(zone_map, self._window, evidence, self._steps_s)
+        self._equations = equations = Equations(zone_map, self._window, prior, gaps)
+        arrival = whitened(Residuals(np.eye(len(mean), equations.size), mean), np.array(arrival_cost.covariance))
         of_tanks = equations.tank_residuals(self._readings, sds_m)
-        of_demand = equations.demand_residuals(meters.believed_lps(equations, log, stacked([arrival, *of_tanks])))
+        of_demand = equations.demand_residuals(meters.valid_flows_lps(equations, log, stacked([arrival, *of_tanks])))
         blocks = [arrival, *map(stacked, zip(of_tanks, of_demand, strict=True))]
         self._block_ends = np.cumsum([len(block.target) for block in blocks])
         residuals, (lower, upper) = stacked(blocks), unknowns.bounds(len(self._edges_s))
-        lower[unknowns.factors], upper[unknowns.factors] = factors.reach(unknowns, belief, until_s)
+        lower[unknowns.factors], upper[unknowns.factors] = factors.reach(unknowns, arrival_cost, until_s)
         self._solution = minimise(residuals, len(mean), lower, upper)
         self._weighted = residuals.scaled(self._solution.weights)
         self._covariance = least_squares(self._weighted)[1]
 
-    def _surprises_m(self, tank: int, until_s: float) -> Floats:
-        """The tank's readings until that time, less the model's rise."""
+    def _innovations_m(self, tank: int, until_s: float) -> Floats:
+        """The innovations: the tank's readings until that time, less the model's rise."""
         readings = self._readings[tank]
         wanted = readings.times_s <= until_s
         return readings.fills_m[wanted] - self._window.rise_m(tank, readings.times_s[wanted])
@@ -153,9 +172,9 @@ class _Fit:
     def _steps(self, index: int, announced_s: Sequence[float], sd_m: float) -> list[float]:
         """The tank's steps: announced, found in the last window, or found in this one."""
         tank = self._tanks[index]
-        usual_m_per_s = self._layout.mean_lps[affected_by(self._layout, tank.id).zones].sum() / 1000 / tank.area_m2
-        surprises_m = self._surprises_m(index, self._edges_s[-1])
-        found_s = find_steps(self._readings[index].times_s, surprises_m, sd_m, usual_m_per_s)
+        usual_m_per_s = self._zone_map.mean_lps[affected_by(self._zone_map, tank.id).zones].sum() / 1000 / tank.area_m2
+        innovations_m = self._innovations_m(index, self._edges_s[-1])
+        found_s = find_steps(self._readings[index].times_s, innovations_m, sd_m, usual_m_per_s)
         return sorted({*announced_s, *self._memory.steps_s.get(tank.id, ()), *found_s})
 
     def record_demands(self) -> None:
@@ -165,7 +184,7 @@ class _Fit:
             slots = range(first, first + slots_an_hour)
             matrix = np.mean([self._equations.demand(slot) for slot in slots], axis=0)
             sds_lps = np.sqrt(((matrix @ self._covariance) * matrix).sum(axis=1))
-            swings_lps = swing_lps(self._window.file_lps[:, slots].mean(axis=1), self._layout.mean_lps)
+            swings_lps = variation_scale_lps(self._window.file_lps[:, slots].mean(axis=1), self._zone_map.mean_lps)
             flows_lps = np.maximum(matrix @ self._solution.values, 0)
             seen = sds_lps < _SEEN * DEVIATION_SD * swings_lps
             seen &= ~self._equations.gaps.zones[slots].any(axis=0)
@@ -173,13 +192,13 @@ class _Fit:
                 if is_seen:
                     zone.demand_lps[int(self._edges_s[first]) // HOUR_S] = round(flow_lps, 4)
 
-    def retire(self, until_s: int) -> Belief:
-        """Folds the slots before that time into a belief, which is the next window's arrival cost."""
-        edge, unknowns = (until_s - self._belief.time_s) // SLOT_S, self._unknowns
+    def next_arrival_cost(self, until_s: int) -> ArrivalCost:
+        """The next window's arrival cost, which marginalises out the slots before that time."""
+        edge, unknowns = (until_s - self._arrival_cost.time_s) // SLOT_S, self._unknowns
         if edge <= 0:
-            return self._belief
+            return self._arrival_cost
         for index, tank in enumerate(self._tanks):
-            run = measured_noise(self._surprises_m(index, until_s))
+            run = measured_noise(self._innovations_m(index, until_s))
             if noise := pooled_noise(tank, self._memory.noise.get(tank.id), run):
                 self._memory.noise[tank.id] = noise
         # The next window has too few readings before these steps to find them again.
@@ -190,14 +209,16 @@ class _Fit:
             Residuals(self._weighted.matrix[:rows, :columns], self._weighted.target[:rows])
         )
         kept = np.r_[: unknowns.state(0).start, unknowns.state(edge)]
-        mean, covariance = factors.limited(unknowns, self._belief, until_s, mean[kept], covariance[np.ix_(kept, kept)])
+        mean, covariance = factors.limited(
+            unknowns, self._arrival_cost, until_s, mean[kept], covariance[np.ix_(kept, kept)]
+        )
         # However long a tank is out of service, its level is within its range.
         scale, fills = np.ones(len(mean)), unknowns.fills(0)
-        scale[fills] = np.minimum(_ranges_m(self._layout) / np.sqrt(np.diag(covariance)[fills]), 1)
+        scale[fills] = np.minimum(_ranges_m(self._zone_map) / np.sqrt(np.diag(covariance)[fills]), 1)
         mean, covariance = np.clip(mean, *unknowns.bounds(1)), covariance * np.outer(scale, scale)
-        return replace(self._belief, time_s=until_s, mean=mean.tolist(), covariance=covariance.tolist())
+        return replace(self._arrival_cost, time_s=until_s, mean=mean.tolist(), covariance=covariance.tolist())
 
-    def state(self, trusted_m: Mapping[str, tuple[datetime, float]]) -> State:
+    def state(self, trusted_m: Mapping[str, tuple[datetime, float]]) -> StateEstimate:
         unknowns, values, last = self._unknowns, self._solution.values, len(self._edges_s) - 1
         fills_m = values[unknowns.fills(last)].tolist()
         sds = np.sqrt(np.diag(self._covariance))
@@ -209,7 +230,7 @@ class _Fit:
             t.id: min(max(level_m(t, fill), t.min_m), t.max_m) for t, fill in zip(self._tanks, fills_m, strict=True)
         }
         recent = [values[unknowns.deviations(edge)] for edge in range(max(last - 2, 0), last + 1)]
-        return State(
+        return StateEstimate(
             levels_m=levels_m,
             level_sd_m={tank.id: min(sd, tank.range_m / 2) for tank, sd in zip(self._tanks, sds_m, strict=True)},
             demand_factors=values[unknowns.demand_factors],
@@ -221,7 +242,7 @@ class _Fit:
         )
 
     def _held_to(self, index: int, measured: datetime, read_m: float, fill: float, sd_m: float) -> tuple[float, float]:
-        """A believed reading outranks the model: the estimate leaves it only by its noise and what flowed since."""
+        """The estimate, kept within the sensor's noise and the flow since of the last valid reading."""
         noise, then_s, now_s = self._noise[index], measured.timestamp(), self._edges_s[-1]
         leeway_m = min(_TRUST_SDS * noise.sd_m, _LARGEST_LEEWAY * self._tanks[index].range_m) if noise else 0.0
         read_fill = float(fill_m(self._tanks[index], read_m))

@@ -1,4 +1,4 @@
-"""Makes level readings fit to estimate from: no frozen runs, no spikes, and a measure of their noise."""
+"""Prefilters level readings for the estimator: removes repeats and spikes, and measures the noise."""
 
 from dataclasses import dataclass
 
@@ -16,14 +16,14 @@ _NOISE_RATIO = 2.0  # a run of readings counts as at most this much noisier or q
 _LARGEST_NOISE = 0.05  # of a tank's range
 _GROUP_S = 300
 _SPIKE_SDS = 4.0
-_LEAST_LEAP_M = 0.05
+_LEAST_SPIKE_M = 0.05
 _WIDEST_GAP_S = 1900  # levels are not interpolated across more
 _SD_PER_MEDIAN = 1.4826  # a Gaussian's standard deviation over its median absolute value
 
 
 @dataclass(frozen=True)
 class Readings:
-    """One tank's. A fill is its volume over its mean area: a level, in which water balances whatever the shape."""
+    """One tank's readings, as fills. A fill is volume over mean area, so it is linear in flow for any shape."""
 
     times_s: Floats
     fills_m: Floats
@@ -52,27 +52,27 @@ def level_m(tank: Tank, fill: float) -> float:
 
 
 def read(tank: Tank, points: Points, from_s: float, until_s: float) -> Readings:
-    """A repeated value is no news, unless the tank is full; so a frozen sensor counts as a silent one."""
+    """The readings in a time span. Repeats are dropped unless the tank is full, so a frozen sensor is a silent one."""
     times_s, levels = np.array(points).reshape(-1, 2).T
-    is_news = (np.diff(levels, prepend=np.nan) != 0) | (levels >= tank.max_m - LEAST_NOISE_M)
-    times_s, levels = times_s[is_news], levels[is_news]
-    if _ends_in_a_leap(times_s, levels):
+    is_new = (np.diff(levels, prepend=np.nan) != 0) | (levels >= tank.max_m - LEAST_NOISE_M)
+    times_s, levels = times_s[is_new], levels[is_new]
+    if _ends_in_a_spike(times_s, levels):
         times_s, levels = times_s[:-1], levels[:-1]
     wanted = (times_s >= from_s) & (times_s <= until_s)
     return Readings(times_s[wanted], fill_m(tank, levels[wanted]))
 
 
-def _ends_in_a_leap(times_s: Floats, levels_m: Floats) -> bool:
-    """Its neighbours outvote any other spike, but the last reading has none after it."""
+def _ends_in_a_spike(times_s: Floats, levels_m: Floats) -> bool:
+    """Whether the last reading is a spike. It has no later neighbour, so the median cannot remove it."""
     steps_m = np.abs(np.diff(levels_m[-12:]))
     if len(steps_m) < 3 or times_s[-1] - times_s[-2] > _GROUP_S:
         return False
-    return bool(steps_m[-1] > _LEAST_LEAP_M + 2 * _SPIKE_SDS * np.median(steps_m))
+    return bool(steps_m[-1] > _LEAST_SPIKE_M + 2 * _SPIKE_SDS * np.median(steps_m))
 
 
-def measured_noise(surprises_m: Floats) -> Noise | None:
+def measured_noise(innovations_m: Floats) -> Noise | None:
     """The noise in a run of differences between readings and model. Second differences leave slow errors out."""
-    bends = np.abs(np.diff(surprises_m, 2))
+    bends = np.abs(np.diff(innovations_m, 2))
     return Noise(_SD_PER_MEDIAN * float(np.median(bends)) / 6**0.5, len(bends)) if len(bends) >= 3 else None
 
 
@@ -96,10 +96,10 @@ def noise_m(noise: Noise | None) -> float:
     return max(noise.sd_m, LEAST_NOISE_M) if noise else _UNKNOWN_NOISE_M
 
 
-def grouped(times_s: Floats, surprises_m: Floats, sd_m: float) -> list[tuple[float, float, float]]:
+def grouped(times_s: Floats, innovations_m: Floats, sd_m: float) -> list[tuple[float, float, float]]:
     """The time, mean and standard deviation of every five minutes' values, spikes left out."""
     groups: dict[float, list[tuple[float, float]]] = {}
-    for time_s, value in zip(times_s.tolist(), surprises_m.tolist(), strict=True):
+    for time_s, value in zip(times_s.tolist(), innovations_m.tolist(), strict=True):
         groups.setdefault(time_s // _GROUP_S, []).append((value, time_s))
     means = []
     for group in groups.values():

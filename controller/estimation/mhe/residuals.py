@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.estimation.mhe.gaps import Gaps
-from controller.estimation.mhe.linearization import Guess, Window, metres_per_litre
+from controller.estimation.mhe.linearization import EstimationWindow, Prior, metres_per_litre
 from controller.estimation.mhe.prefilter import Readings, fill_m, grouped
-from controller.estimation.zones import HOUR_S, Layout, swing_lps
+from controller.estimation.zones import HOUR_S, ZoneMap, variation_scale_lps
 from controller.network.series import Floats
 
 DEVIATION_SD = 0.15  # how far a zone's demand strays from its lasting level
@@ -26,12 +26,13 @@ _Row = tuple[int, Floats, float, float]  # a reading's slot, coefficients, value
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Where each unknown is in the vector: the factors, which hold for the window, then a state for each edge.
+    """The index of each unknown in the vector: the factors, constant over the window, then a state for each edge.
 
-    A state is each tank's fill and each zone's deviation in the slot before. A belief covers the factors and one state.
+    A state is each tank's fill and each zone's deviation in the slot before. An arrival cost covers the factors and one
+    state.
     """
 
-    layout: Layout
+    zone_map: ZoneMap
 
     @property
     def factors(self) -> slice:
@@ -39,35 +40,38 @@ class Unknowns:
 
     @property
     def demand_factors(self) -> slice:
-        return slice(0, len(self.layout.zones))
+        return slice(0, len(self.zone_map.zones))
 
     @property
     def flow_factors(self) -> slice:
-        return slice(len(self.layout.zones), self.state(0).start)
+        return slice(len(self.zone_map.zones), self.state(0).start)
 
     def state(self, edge: int) -> slice:
-        zones = len(self.layout.zones)
-        size = len(self.layout.network.tanks) + zones
-        start = zones + len(self.layout.stations) + edge * size
+        zones = len(self.zone_map.zones)
+        size = len(self.zone_map.network.tanks) + zones
+        start = zones + len(self.zone_map.stations) + edge * size
         return slice(start, start + size)
 
     def fills(self, edge: int) -> slice:
         return slice(self.state(edge).start, self.deviations(edge).start)
 
     def deviations(self, edge: int) -> slice:
-        return slice(self.state(edge).stop - len(self.layout.zones), self.state(edge).stop)
+        return slice(self.state(edge).stop - len(self.zone_map.zones), self.state(edge).stop)
 
     def bounds(self, edges: int) -> tuple[Floats, Floats]:
-        zones = len(self.layout.zones)
-        fills = [tuple(fill_m(t, np.array([t.min_m, t.max_m]))) for t in self.layout.network.tanks.values()]
-        factors = [_DEMAND_FACTOR_RANGE] * zones + [_FLOW_FACTOR_RANGE] * len(self.layout.stations)
+        zones = len(self.zone_map.zones)
+        fills = [tuple(fill_m(t, np.array([t.min_m, t.max_m]))) for t in self.zone_map.network.tanks.values()]
+        factors = [_DEMAND_FACTOR_RANGE] * zones + [_FLOW_FACTOR_RANGE] * len(self.zone_map.stations)
         lower, upper = np.array([*factors, *[*fills, *[_DEVIATION_RANGE] * zones] * edges]).reshape(-1, 2).T
         return lower, upper
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """`matrix @ unknowns - target`. Those of a slot involve only the factors and the states at its two edges."""
+    """The linear residuals `matrix @ x − target`, with `matrix` of shape (residuals, unknowns).
+
+    Those of a slot involve only the factors and the states at its two edges.
+    """
 
     matrix: Floats
     target: Floats
@@ -77,19 +81,21 @@ class Residuals:
 
 
 class Equations:
-    def __init__(self, layout: Layout, window: Window, guess: Guess, gaps: Gaps) -> None:
-        self.unknowns, self._layout, self._window, self._guess = Unknowns(layout), layout, window, guess
+    """Builds the residuals of one window."""
+
+    def __init__(self, zone_map: ZoneMap, window: EstimationWindow, prior: Prior, gaps: Gaps) -> None:
+        self.unknowns, self._zone_map, self._window, self._prior = Unknowns(zone_map), zone_map, window, prior
         self.gaps, self.edges_s, self.slots = gaps, window.edges_s, len(window.edges_s) - 1
-        self.usual_lps = window.file_lps * guess.demand_factors[:, None]  # zone × slot
+        self.usual_lps = window.file_lps * prior.demand_factors[:, None]  # zone × slot
         self.size = self.unknowns.state(self.slots).stop
-        self._tanks = len(layout.network.tanks)
+        self._tanks = len(zone_map.network.tanks)
 
     def demand(self, slot: int) -> Floats:
         """The matrix that gives each zone's demand in a slot: factor × file + deviation × swing."""
         file_lps = self._window.file_lps[:, slot]
         matrix = np.zeros((len(file_lps), self.size))
         matrix[:, self.unknowns.demand_factors] = np.diag(file_lps)
-        matrix[:, self.unknowns.deviations(slot + 1)] = np.diag(swing_lps(file_lps, self._layout.mean_lps))
+        matrix[:, self.unknowns.deviations(slot + 1)] = np.diag(variation_scale_lps(file_lps, self._zone_map.mean_lps))
         return matrix
 
     def tank_residuals(self, readings: Sequence[Readings], noise_m: Floats) -> list[Residuals]:
@@ -105,12 +111,12 @@ class Equations:
         """How far flows with these slopes are from the replay's, which ran with the guessed factors."""
         matrix = by_demand @ self.demand(slot)
         matrix[:, self.unknowns.flow_factors] += by_factor
-        return Residuals(matrix, by_demand @ self.usual_lps[:, slot] + by_factor @ self._guess.flow_factors)
+        return Residuals(matrix, by_demand @ self.usual_lps[:, slot] + by_factor @ self._prior.flow_factors)
 
     def _water_balance(self, slot: int) -> Residuals:
-        """fill after − fill before − the replay's rise − its correction"""
+        """The residual: fill after − fill before − the replay's rise − its linear correction."""
         window, spans = self._window, np.flatnonzero(self._window.span_slots == slot)
-        m_per_lps = np.diff(window.span_edges_s)[spans, None, None] * metres_per_litre(self._layout)[:, None]
+        m_per_lps = np.diff(window.span_edges_s)[spans, None, None] * metres_per_litre(self._zone_map)[:, None]
         by_demand, by_factor = (
             (s[spans, : self._tanks] * m_per_lps).sum(0) for s in (window.by_demand, window.by_factor)
         )
@@ -119,7 +125,7 @@ class Equations:
         matrix[:, self.unknowns.fills(slot + 1)] = np.eye(self._tanks)
         matrix[:, self.unknowns.fills(slot)] = -np.eye(self._tanks)
         rise_m = window.path_m[spans[-1] + 1] - window.path_m[spans[0]]
-        ranges_m = np.array([tank.range_m for tank in self._layout.network.tanks.values()])
+        ranges_m = np.array([tank.range_m for tank in self._zone_map.network.tanks.values()])
         unknown_m = np.hstack(
             [
                 np.diag(ranges_m * self.gaps.balances[slot]),
@@ -129,9 +135,9 @@ class Equations:
         return whitened(Residuals(matrix, rise_m - correction.target), window.errors_m[slot] + unknown_m @ unknown_m.T)
 
     def _deviation_decay(self, slot: int) -> Residuals:
-        """deviation − what is left of the one before"""
+        """The residual of the AR(1) model: deviation − exp(−Δt/τ) · the deviation before."""
         left = np.exp(-np.diff(self._window.edges_s)[slot] / DEVIATION_TIME_S)
-        zones = len(self._layout.zones)
+        zones = len(self._zone_map.zones)
         matrix = np.zeros((zones, self.size))
         matrix[:, self.unknowns.deviations(slot + 1)] = np.eye(zones)
         matrix[:, self.unknowns.deviations(slot)] = -left * np.eye(zones)
@@ -143,8 +149,8 @@ class Equations:
         for tank, read in enumerate(readings):
             path_m = window.rise_m(tank, edges_s)
             times_s, is_kept = self._off_steps(tank, read.times_s)
-            surprises_m = read.fills_m - window.rise_m(tank, read.times_s)
-            for time_s, surprise_m, sd_m in grouped(times_s[is_kept], surprises_m[is_kept], noise_m[tank]):
+            innovations_m = read.fills_m - window.rise_m(tank, read.times_s)
+            for time_s, innovation_m, sd_m in grouped(times_s[is_kept], innovations_m[is_kept], noise_m[tank]):
                 slot = min(int(np.searchsorted(edges_s, time_s, side="right")), self.slots) - 1
                 late = (time_s - edges_s[slot]) / (edges_s[slot + 1] - edges_s[slot])
                 row = np.zeros(self.size)
@@ -152,7 +158,7 @@ class Equations:
                     1 - late,
                     late,
                 )
-                yield slot, row, surprise_m + (1 - late) * path_m[slot] + late * path_m[slot + 1], sd_m
+                yield slot, row, innovation_m + (1 - late) * path_m[slot] + late * path_m[slot + 1], sd_m
 
     def _off_steps(self, tank: int, times_s: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """When the readings count, and which do. No line fits a slot with a step, so its readings are left out.
@@ -169,8 +175,8 @@ class Equations:
 
     def _meters(self, metered_lps: Mapping[str, Floats]) -> Iterator[_Row]:
         for meter, flows_lps in metered_lps.items():
-            zones = list(self._layout.meters[meter])
-            sd_lps = _METER_ERROR * self._layout.mean_lps[zones].sum()
+            zones = list(self._zone_map.meters[meter])
+            sd_lps = _METER_ERROR * self._zone_map.mean_lps[zones].sum()
             for slot in np.flatnonzero(np.isfinite(flows_lps)).tolist():
                 yield slot, self.demand(slot)[zones].sum(axis=0), flows_lps[slot], sd_lps
 

@@ -19,14 +19,14 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Solution:
+class MheSolution:
     values: Floats
     weights: Floats  # with its rows scaled by these, least squares has the same optimum
     converged: bool
 
 
-def minimise(residuals: Residuals, squared_rows: int, lower: Floats, upper: Floats) -> Solution:
-    """The first rows cost their squares. The rest have the pseudo-Huber cost, so that no outlier can pull far."""
+def minimise(residuals: Residuals, squared_rows: int, lower: Floats, upper: Floats) -> MheSolution:
+    """The bounded minimum of Σ r² / 2 over the first rows, plus the pseudo-Huber loss δ²(√(1 + (r/δ)²) − 1)."""
     knees = np.where(np.arange(len(residuals.target)) < squared_rows, np.inf, _KNEE_SDS)
     start = np.clip(least_squares(residuals)[0], lower, upper)
     matrix = _sparse(residuals.matrix)
@@ -43,7 +43,7 @@ def minimise(residuals: Residuals, squared_rows: int, lower: Floats, upper: Floa
     solver = casadi.nlpsol("estimator", "ipopt", {"x": unknowns, "f": cost}, {**_OPTIONS, "hess_lag": curvature})
     found = solver(x0=start, lbx=lower, ubx=upper)["x"].full().ravel()
     values = np.clip(found, lower, upper) if np.isfinite(found).all() else start
-    return Solution(values, _weights(residuals, values, knees), bool(solver.stats()["success"]))
+    return MheSolution(values, _weights(residuals, values, knees), bool(solver.stats()["success"]))
 
 
 def robust_weights(residuals: Residuals) -> Floats:

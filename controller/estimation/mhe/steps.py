@@ -1,4 +1,4 @@
-"""Finds where a tank's reading stepped and then went on as before, which no lasting flow does."""
+"""Detects a step in a tank's reading, such as a recalibration, which no lasting flow can cause."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _THRESHOLD_SDS = 4.5
 _TURN_S = 300  # a change of flow this near a reading can look like a step at it
 
 
-def find_steps(times_s: Floats, surprises_m: Floats, noise_m: float, doubt_m_per_s: float) -> list[float]:
+def find_steps(times_s: Floats, innovations_m: Floats, noise_m: float, doubt_m_per_s: float) -> list[float]:
     """The times of the first readings after each step, in a run of differences between readings and model.
 
     A line is fitted on each side of every gap between readings. A step parts the two lines by more than their noise,
@@ -19,7 +19,7 @@ def find_steps(times_s: Floats, surprises_m: Floats, noise_m: float, doubt_m_per
     """
     if len(times_s) < 2 * _LEAST_SIDE:
         return []
-    surprises_m = _without_spikes(surprises_m)
+    innovations_m = _without_spikes(innovations_m)
     gaps_s, firsts = np.diff(times_s), np.arange(1, len(times_s))
     side = max(int(SIDE_S / max(np.median(gaps_s), 1)), _LEAST_SIDE)
     found: list[int] = []
@@ -31,8 +31,8 @@ def find_steps(times_s: Floats, surprises_m: Floats, noise_m: float, doubt_m_per
         tried = (firsts - starts >= _LEAST_SIDE) & (stops - firsts >= _LEAST_SIDE)
         at, gap_s = firsts[tried], gaps_s[tried]
         middles_s = times_s[at] - gap_s / 2
-        before_m, slope_before, variance_before = _lines(times_s, surprises_m, noise_m, starts[tried], at, middles_s)
-        after_m, slope_after, variance_after = _lines(times_s, surprises_m, noise_m, at, stops[tried], middles_s)
+        before_m, slope_before, variance_before = _lines(times_s, innovations_m, noise_m, starts[tried], at, middles_s)
+        after_m, slope_after, variance_after = _lines(times_s, innovations_m, noise_m, at, stops[tried], middles_s)
         by_flow_m = (np.abs(slope_after - slope_before) / 2 + doubt_m_per_s) * np.maximum(gap_s, _TURN_S)
         scores = (np.abs(after_m - before_m) - by_flow_m) / np.sqrt(variance_before + variance_after)
         if scores.max(initial=0) < _THRESHOLD_SDS:

@@ -14,7 +14,7 @@ from controller.formulations.fitting.parameters import System
 def declare(model: Any, system: System) -> None:
     duties = range(len(system.duties))
     model.on = pyo.Var(list(system.problem.network.pumps), system.steps, domain=pyo.Binary)
-    model.duty_on = pyo.Var(duties, system.steps, domain=pyo.Binary)
+    model.control_loop_on = pyo.Var(duties, system.steps, domain=pyo.Binary)
     # The flow above a duty's least. Squaring this, not the whole flow, leaves the solver a far smaller range to relax.
     model.extra_flow = pyo.Var(duties, system.steps, bounds=lambda _, k, step: (0, _width_lps(system.duties[k])))
 
@@ -25,7 +25,7 @@ def _width_lps(duty: Duty) -> float:
 
 def _along(model: Any, system: System, k: int, step: int, curve: Quadratic) -> Any:
     """The curve's value at the duty's flow, and zero while the duty is off."""
-    return curve.beyond(system.duties[k].flow_lps[0])(model.extra_flow[k, step], model.duty_on[k, step])
+    return curve.beyond(system.duties[k].flow_lps[0])(model.extra_flow[k, step], model.control_loop_on[k, step])
 
 
 def power_kw(model: Any, system: System, pump: str, step: int) -> Any:
@@ -40,7 +40,7 @@ def _each(system: System) -> Iterator[tuple[int, Duty, int]]:
 
 def _lift_bounds(model: Any, system: System, k: int, step: int, curve: Quadratic) -> tuple[Any, Any]:
     """The lift is at least, and at most, this curve while the duty is on. Off, the heads' own ranges are the big-M."""
-    link, on = system.duties[k].link, model.duty_on[k, step]
+    link, on = system.duties[k].link, model.control_loop_on[k, step]
     excess = model.head[link.end, step] - model.head[link.start, step] - _along(model, system, k, step, curve)
     least_drop_m, most_drop_m = system.drop_m(link)
     return excess >= -most_drop_m * (1 - on), excess <= -least_drop_m * (1 - on)
@@ -48,7 +48,7 @@ def _lift_bounds(model: Any, system: System, k: int, step: int, curve: Quadratic
 
 def pump_flow_range(model: Any, system: System) -> Iterator[Any]:
     for k, duty, step in _each(system):
-        yield model.extra_flow[k, step] <= _width_lps(duty) * model.duty_on[k, step]
+        yield model.extra_flow[k, step] <= _width_lps(duty) * model.control_loop_on[k, step]
 
 
 def pump_quadratic(model: Any, system: System) -> Iterator[Any]:
@@ -79,7 +79,7 @@ def station_duty(model: Any, system: System) -> Iterator[Any]:
     for pump in system.problem.network.pumps:
         shares = {k: Quadratic(0, duty.shares[pump], 0) for k, duty in enumerate(system.duties) if pump in duty.shares}
         for step in system.steps:
-            yield model.on[pump, step] == sum(model.duty_on[k, step] for k in shares)
+            yield model.on[pump, step] == sum(model.control_loop_on[k, step] for k in shares)
             yield model.flow[pump, step] == sum(_along(model, system, k, step, share) for k, share in shares.items())
 
 
@@ -88,7 +88,7 @@ def station_one_curve(model: Any, system: System) -> Iterator[Any]:
     for station in system.stations:
         if len(station) > 1:
             for step in system.steps:
-                yield sum(model.duty_on[k, step] for k in station) <= 1
+                yield sum(model.control_loop_on[k, step] for k in station) <= 1
 
 
 def station_hierarchy(model: Any, system: System) -> Iterator[Any]:

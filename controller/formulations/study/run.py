@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controller.errors import InputError
-from controller.formulations.catalogue import FORMULATIONS, Variant
+from controller.formulations.catalogue import DEFAULT, FORMULATIONS, Variant
 from controller.formulations.fitting.parameters import fit_system
 from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.scope import check_scope
+from controller.formulations.selection import plan_with
 from controller.formulations.solve import Solution, attempt
 from controller.formulations.solvers import solver_for
 from controller.formulations.study.coarse_network import on_steps
 from controller.formulations.study.results import Row
 from controller.formulations.warm_start import FirstSchedule, first_schedule
-from controller.mpc.planners import DEFAULT, plan_with
 from controller.network.conditions import DAY_S
 from controller.network.model import Network
 from controller.network.series import Floats
@@ -86,18 +86,18 @@ def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, 
     problem = replace(problem, links=dict.fromkeys(problem.links, LinkLimits(start_cost=2 * switch_cost)))
     system = fit_system(problem, FORMULATIONS[name], settings.variant)
     found = attempt(system, solver, settings.gap, began + settings.time_limit_s, first)
-    outcome, solution = found.outcome, found.solution
+    result, solution = found.result, found.solution
     row = Row(
         formulation=name,
         steps=len(system.steps),
         grouped=settings.variant.grouping != "none",
         seconds=time.monotonic() - began,
-        status=outcome.status,
+        status=result.status,
         solver=solver,
         binaries=found.binaries,
-        gap=outcome.gap,
-        objective=outcome.objective,
-        bound=outcome.bound,
+        gap=result.gap,
+        objective=result.objective,
+        bound=result.bound,
     )
     if solution is None:
         return row

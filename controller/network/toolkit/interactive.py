@@ -218,9 +218,9 @@ class InteractiveSimulator(ExtendedPeriodSimulator):
             settings={name: max(s, 0.0) if name in pumps else float(s > 0) for name, s in states.items()} | self._held,
             power_kw=self.powers_kw(),
             flow_lps=self.flows_lps(),
-            lift_m=[-epanet.EN_getlinkvalue(handle, link, Code.EN_HEADLOSS)[1] for link in self._pumps],
+            lift_m=self.lifts_m(),
             source_lps=self.sources_lps(),
-            source_head_m=[epanet.EN_getnodevalue(handle, node, Code.EN_HEAD)[1] for node in self._reservoirs],
+            source_head_m=self.source_heads_m(),
             shortfalls_m={node: short_m for node, (_, short_m) in shortfalls_m.items()},
             solved=code < FIRST_ERROR,
         )

@@ -156,6 +156,12 @@ class HydraulicSession:
         handle = self._handle
         return [-_node_value(handle, node, _DEMAND)[1] for node in self._reservoirs]
 
+    def source_heads_m(self) -> list[float]:
+        return [_node_value(self._handle, node, _HEAD)[1] for node in self._reservoirs]
+
+    def lifts_m(self) -> list[float]:
+        return [-_link_value(self._handle, link, Code.EN_HEADLOSS)[1] for link in self._pumps]
+
     def powers_kw(self) -> list[float]:
         handle = self._handle
         return [_link_value(handle, link, _ENERGY)[1] for link in self._pumps]
@@ -170,7 +176,7 @@ class HydraulicSession:
         if self.excused_pressures:
             levels_m = self.levels_m()
             for index, node in enumerate(self.pressure_nodes):
-                if (excuse := self.excused_pressures.get(node)) and levels_m[excuse[0]] <= excuse[1]:
+                if (exemption := self.excused_pressures.get(node)) and levels_m[exemption[0]] <= exemption[1]:
                     margins_m[index] = math.inf
         return margins_m
 

@@ -27,6 +27,8 @@ class Snapshot:
     power_kw: Floats  # by pump
     flow_lps: Floats  # by pump
     source_lps: Floats  # out of each reservoir
+    lift_m: Floats  # by pump
+    source_head_m: Floats  # by reservoir
     pressure_margin_m: Floats  # above its floor, for each node that has one
     solved: bool
 
@@ -99,6 +101,8 @@ class SteadyStateSolver(HydraulicSession):
             power_kw=np.array(self.powers_kw()),
             flow_lps=np.array(self.flows_lps()),
             source_lps=np.array(self.sources_lps()),
+            lift_m=np.array(self.lifts_m()),
+            source_head_m=np.array(self.source_heads_m()),
             pressure_margin_m=self.pressure_margins_m(),
             solved=solved,
         )

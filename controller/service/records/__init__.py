@@ -1,1 +1,1 @@
-"""TODO"""
+"""The daemon's records in the database: opening it, storing plans, and the audit trail."""

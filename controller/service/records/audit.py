@@ -1,4 +1,4 @@
-"""Tells the story of stored records: one line for each, or the whole of why a command was sent."""
+"""The audit trail: one line for each stored record, or the full explanation of why a command was sent."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class Explanation:
     order: OrderRecord | None  # the override behind it
     plan: PlanRecord | None
     levels: tuple[ReadingRecord, ...]  # the last of each tank
-    alarms: tuple[AlarmRecord, ...]  # those that stood
+    alarms: tuple[AlarmRecord, ...]  # those that were active
 
 
 def find_command(store: Store, subject: str, at: datetime | None) -> CommandRecord | None:

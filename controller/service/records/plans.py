@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from controller.errors import InputError
-from controller.mpc.planners import plan_with
-from controller.mpc.request import Outcome, PlanRequest
+from controller.formulations.selection import plan_with
+from controller.mpc.request import PlanRequest, PlanResult
 from controller.network.inp.reader import parse_network
 from controller.network.model import Network
 from controller.planning.plan import Plan, SolveOptions
@@ -17,36 +17,36 @@ from storage.records import NetworkRecord, PlanRecord, pack, unpack
 
 
 def load_solver() -> None:
-    """Runs in the solver's process; the daemon's never imports Pyomo or CasADi."""
+    """Imports the solvers in the child process. The daemon's own process never imports Pyomo or CasADi."""
     for module in ("mpc.step", "planning.planner", "estimation.estimator"):
         with suppress(ImportError):  # the solve reports it, and can do without the estimator
             importlib.import_module(f"controller.{module}")
 
 
-def solve_and_record(request: PlanRequest) -> tuple[Outcome, PlanRecord]:
-    """Runs in the solver's process."""
-    from controller.mpc.step import solve
+def solve_and_record(request: PlanRequest) -> tuple[PlanResult, PlanRecord]:
+    """One MPC step and its database record. It runs in the child process."""
+    from controller.mpc.step import mpc_step
 
-    outcome, control = solve(request), request.site.settings.control
-    plan = outcome.plan
+    result, control = mpc_step(request), request.site.settings.control
+    plan = result.plan
     inputs = {
-        "problem": problem_to_json(outcome.problem),
+        "problem": problem_to_json(result.problem),
         "time_limit_s": control.time_limit.total_seconds(),
         "processes": control.processes,
         "solver": control.solver,
-        "notices": outcome.notices,
+        "notices": result.notices,
     }
-    return outcome, PlanRecord(
-        time=outcome.start,
-        id=f"{outcome.start:%Y%m%dT%H%M}-{secrets.token_hex(3)}",
-        start=outcome.start,
-        network_digest=outcome.problem.network.digest,
+    return result, PlanRecord(
+        time=result.start,
+        id=f"{result.start:%Y%m%dT%H%M}-{secrets.token_hex(3)}",
+        start=result.start,
+        network_digest=result.problem.network.digest,
         feasible=plan.feasible,
         cost=plan.cost,
         energy_kwh=plan.energy_kwh,
         seconds=plan.seconds,
-        trigger=outcome.trigger,
-        demand_source=outcome.demand_source,
+        trigger=result.trigger,
+        demand_source=result.demand_source,
         inputs=pack(inputs),
         result=pack(plan_to_json(plan)),
     )
@@ -61,12 +61,12 @@ class StoredPlan:
     record: PlanRecord
     problem: Problem
     plan: Plan
-    effort: SolveOptions
+    options: SolveOptions
     solver: str | None
     notices: tuple[str, ...]
 
     def solve_again(self) -> Plan:
-        return plan_with(self.plan.formulation, self.problem, self.effort, solver=self.solver)
+        return plan_with(self.plan.formulation, self.problem, self.options, solver=self.solver)
 
 
 def stored_plan(record: PlanRecord, network: NetworkRecord | None) -> StoredPlan:

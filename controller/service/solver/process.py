@@ -24,8 +24,8 @@ class SolverError(Exception):
     """The job raised an error, or its process died or ran out of time."""
 
 
-class Solver:
-    """One job at a time. A process stands ready, as importing the solver takes seconds."""
+class SolverProcess:
+    """Runs one job at a time in a child process. A child is started in advance, as imports take seconds."""
 
     def __init__(self, warm_up: Callable[[], object]) -> None:
         """Each process runs `warm_up` first. It and all jobs are functions that the child can import by name."""

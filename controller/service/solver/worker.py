@@ -17,7 +17,7 @@ _NICENESS = 5  # commands come before plans
 
 
 def _receive(source: IO[bytes], jobs: "queue.SimpleQueue[tuple[Callable[..., Any], Any]]", folder: str) -> None:
-    """The pipe closes however the daemon ends, and then so do we, even in the middle of a solve."""
+    """Reads jobs. When the daemon ends the pipe closes, and this process exits, even during a solve."""
     try:
         while True:
             jobs.put(pickle.load(source))

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The simulated plant's MQTT gateway. Start with `gateway.py`."""

@@ -8,18 +8,18 @@ from datetime import datetime, timedelta
 from string import Template
 from typing import Any
 
-from controller.control.inputs import DemandForecast, Level, LinkState, MeteredFlow, Switches
+from controller.control.inputs import DemandForecast, FloatSwitchReading, FlowReading, LevelReading, LinkReading
+from controller.control.validation.link_tracking import FASTEST_SPEED
 from controller.errors import InputError
 from controller.mqtt import payloads
 from controller.mqtt.codec import Measurement, signals_in
 from controller.mqtt.connection import Message
 from controller.mqtt.parsing import parse
 from controller.mqtt.topics import Topics
-from controller.simulation.plant.plant import Lease
+from controller.simulation.plant.plant import PlcLease
 from controller.site.model import Site
 from controller.site.settings.signal_mapping import CommandRoute, FlagSignal, MappedSignal, RawRangeError
 
-_FASTEST = 2.0
 _LONGEST_COMMAND = 2000  # bytes, of one in a gateway's own form
 _NUMBER, _TIME = r"[-+.\de]+", r"\d{4}-[-+:.\dTZ]+"
 _FIELD_FORMS = {
@@ -31,7 +31,9 @@ _FIELD_FORMS = {
 }
 
 
-class Wiring:
+class GatewayCodec:
+    """Encodes readings and decodes commands, in the forms that the site file maps."""
+
     def __init__(self, site: Site, lease_s: float) -> None:
         """`lease_s` is how long a command holds where its form does not say."""
         self._site, self._topics, self._lease_s = site, Topics(site.prefix), lease_s
@@ -43,18 +45,18 @@ class Wiring:
             topic = route.topic if route else self._topics.command(site.network, link)
             self.command_topics.setdefault(topic, []).append(link)
 
-    def encode(self, news: Iterable[Measurement | DemandForecast], now: datetime) -> Iterator[tuple[str, bytes]]:
+    def encode(self, inputs: Iterable[Measurement | DemandForecast], now: datetime) -> Iterator[tuple[str, bytes]]:
         """Topics and payloads. Signals that share a gateway's topic go in one message."""
         documents: dict[str, Any] = {}
-        for measurement in news:
+        for measurement in inputs:
             if isinstance(measurement, DemandForecast):
                 yield self._topics("forecast/demand"), _forecast(measurement).encode()
                 continue
             time = measurement.time or now
-            if isinstance(measurement, LinkState):
+            if isinstance(measurement, LinkReading):
                 kind: Any = self._site.kind(measurement.link)
             else:
-                kind = "meter" if isinstance(measurement, MeteredFlow) else "tank"
+                kind = "meter" if isinstance(measurement, FlowReading) else "tank"
             usual = {}
             for asset, name, value in signals_in(measurement):
                 quantity: Any = name.removeprefix("meter_")
@@ -70,26 +72,26 @@ class Wiring:
         yield from ((topic, json.dumps(_with_lists(document)).encode()) for topic, document in documents.items())
 
     def _usual(self, measurement: Measurement, values: dict[str, float], time: datetime) -> Iterator[tuple[str, bytes]]:
-        if isinstance(measurement, LinkState):
+        if isinstance(measurement, LinkReading):
             if "on" in values:
-                state = payloads.LinkState.model_validate({**values, "time": time})
+                state = payloads.LinkStatePayload.model_validate({**values, "time": time})
                 yield self._topics.state(self._site.network, measurement.link), state.encode()
-        elif values and isinstance(measurement, Switches):
-            switches = payloads.Switches.model_validate({**values, "time": time})
+        elif values and isinstance(measurement, FloatSwitchReading):
+            switches = payloads.SwitchesPayload.model_validate({**values, "time": time})
             yield self._topics.switches(measurement.tank), switches.encode()
         elif values:
             (value,) = values.values()
-            is_level = isinstance(measurement, Level)
+            is_level = isinstance(measurement, LevelReading)
             asset = next(signals_in(measurement))[0]
             topic = self._topics.level(asset) if is_level else self._topics.meter_flow(asset)
-            yield topic, payloads.Reading(value=value, time=time).encode()
+            yield topic, payloads.ReadingPayload(value=value, time=time).encode()
 
-    def lease(self, message: Message, now: datetime) -> Lease:
+    def lease(self, message: Message, now: datetime) -> PlcLease:
         """Raises `InputError` for a command that cannot be read."""
         text = message.payload[:_LONGEST_COMMAND].decode(errors="replace")
         for link in self.command_topics.get(message.topic, ()):
             if link not in self._forms:
-                command = parse(payloads.Command, message.topic, message.payload)
+                command = parse(payloads.CommandPayload, message.topic, message.payload)
                 return self._checked(link, command.on, command.speed, command.valid_until, command.seq)
             if found := self._forms[link].fullmatch(text):
                 try:
@@ -98,7 +100,7 @@ class Wiring:
                     raise InputError(f"{message.topic}: {error}.") from None
         raise InputError(f"{message.topic}: the payload does not fit `command.payload` in the site file.")
 
-    def _filled_in(self, link: str, fields: dict[str, str], now: datetime) -> Lease:
+    def _filled_in(self, link: str, fields: dict[str, str], now: datetime) -> PlcLease:
         speed = float(fields["speed"]) if "speed" in fields else float(fields.get("speed_percent", 100)) / 100
         on = speed > 0 and fields.get("on") != "false"
         if "value" in fields:
@@ -111,17 +113,17 @@ class Wiring:
             raise ValueError("its time has no offset from UTC")
         return self._checked(link, on, speed, until, int(fields["seq"]) if "seq" in fields else None)
 
-    def _checked(self, link: str, on: bool, speed: float, until: datetime, seq: int | None) -> Lease:
+    def _checked(self, link: str, on: bool, speed: float, until: datetime, seq: int | None) -> PlcLease:
         if not on or link not in self._site.pumps:
-            return Lease(link, float(on), until, seq)
-        if not 0 < speed <= _FASTEST:
+            return PlcLease(link, float(on), until, seq)
+        if not 0 < speed <= FASTEST_SPEED:
             raise InputError(f"Pump {link} cannot run at a speed of {speed:g}. Give a fraction of its rated speed.")
-        return Lease(link, speed, until, seq)
+        return PlcLease(link, speed, until, seq)
 
 
-def _forecast(forecast: DemandForecast) -> payloads.DemandForecast:
+def _forecast(forecast: DemandForecast) -> payloads.DemandForecastPayload:
     demand = {name: list(flows_lps) for name, flows_lps in forecast.flows_lps.items()}
-    return payloads.DemandForecast(start=forecast.start, step_minutes=forecast.step_s / 60, demand=demand)
+    return payloads.DemandForecastPayload(start=forecast.start, step_minutes=forecast.step_s / 60, demand=demand)
 
 
 def _form(route: CommandRoute) -> re.Pattern[str]:
@@ -137,12 +139,12 @@ def _form(route: CommandRoute) -> re.Pattern[str]:
     return re.compile(pattern + re.escape(template.template[end:]))
 
 
-def as_decoded(signal: MappedSignal, level: Level) -> Level:
+def as_decoded(signal: MappedSignal, level: LevelReading) -> LevelReading:
     """A level as the daemon would have it from a gateway's own topic: invalid, if it is outside the raw range."""
     try:
         signal.read(_raw(signal, level.level_m))
     except RawRangeError as error:
-        return Level(level.tank, math.nan, fault=str(error))
+        return LevelReading(level.tank, math.nan, fault=str(error))
     return level
 
 

@@ -12,10 +12,10 @@ from controller.errors import InputError
 from controller.mqtt.codec import Measurement
 from controller.mqtt.connection import Broker, Connection, Message
 from controller.mqtt.topics import Topics
-from controller.simulation.gateway.codec import Wiring
-from controller.simulation.plant.instruments import Sensors
+from controller.simulation.gateway.codec import GatewayCodec
+from controller.simulation.plant.instruments import Instruments
 from controller.simulation.plant.plant import Plant
-from controller.timing import Pace, SiteClock
+from controller.timing import SiteClock, TimeScale
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +24,16 @@ _LEAST_REPORT_WALL_S = 0.1
 _PAUSE_WALL_S = 0.05
 _LEASE_WALL_S = 6
 _MOST_WAITING = 10_000
-_LONGEST_STRIDE_S = 6 * 3600  # after a leap of the clock, the plant catches up in strides, and can be stopped between
+_LONGEST_STEP_S = 6 * 3600  # after a clock jump, the plant catches up in such steps, and can be stopped between
 
 
 class Gateway:
     """Open its `connection`, then call `turn` again and again from one thread."""
 
     def __init__(self, plant: Plant, broker: Broker, clock: SiteClock, report_every: timedelta = REPORT_EVERY) -> None:
-        site = plant.world.site
-        self._plant, self._clock, self._sensors = plant, clock, Sensors(plant)
-        self._wiring = Wiring(site, Pace(clock.speed).seconds(site.settings.control.lease, _LEASE_WALL_S))
+        site = plant.scenario.site
+        self._plant, self._clock, self._sensors = plant, clock, Instruments(plant)
+        self._codec = GatewayCodec(site, TimeScale(clock.speed).seconds(site.settings.control.lease, _LEASE_WALL_S))
         self._report_wall_s = max(clock.wall_s(report_every.total_seconds()), _LEAST_REPORT_WALL_S)
         self._report_at = 0.0
         self._reported: object = None
@@ -44,32 +44,32 @@ class Gateway:
         self.connection = Connection(
             broker,
             "plant",
-            [self._poll.topic, *self._wiring.command_topics],
-            self._hear,
-            on_connect=lambda: self._hear(self._poll),
+            [self._poll.topic, *self._codec.command_topics],
+            self._on_message,
+            on_connect=lambda: self._on_message(self._poll),
         )
 
-    def _hear(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
         with suppress(queue.Full):
             self._inbox.put_nowait(message)
 
     def turn(self, latest_s: int) -> None:
         """Waits a moment for messages, brings the plant up to the clock, obeys and reports."""
-        plant, heard = self._plant, []
+        plant, received = self._plant, []
         with suppress(queue.Empty):
-            heard.append(self._inbox.get(timeout=_PAUSE_WALL_S))
-            while len(heard) < _MOST_WAITING:
-                heard.append(self._inbox.get_nowait())
-        now_s = int((self._clock.now() - plant.world.start).total_seconds())
-        plant.advance(min(now_s, latest_s, plant.time_s + _LONGEST_STRIDE_S))
+            received.append(self._inbox.get(timeout=_PAUSE_WALL_S))
+            while len(received) < _MOST_WAITING:
+                received.append(self._inbox.get_nowait())
+        now_s = int((self._clock.now() - plant.scenario.start).total_seconds())
+        plant.advance(min(now_s, latest_s, plant.time_s + _LONGEST_STEP_S))
         self._note_leases()
-        for message in heard:
+        for message in received:
             if message.topic != self._poll.topic and message.payload:
                 self._obey(message)
         self._note_leases()
         self._publish(self._sensors.arrivals())
         states = self._sensors.discrete_states()
-        if time.monotonic() >= self._report_at or any(message.topic == self._poll.topic for message in heard):
+        if time.monotonic() >= self._report_at or any(message.topic == self._poll.topic for message in received):
             self._report_at = time.monotonic() + self._report_wall_s
             self._publish(self._sensors.read())
         elif states != self._reported:
@@ -81,7 +81,7 @@ class Gateway:
         try:
             if message.retained:
                 raise InputError(f"{message.topic}: it is retained.")
-            if not plant.obey(self._wiring.lease(message, plant.world.time(plant.time_s))):
+            if not plant.obey(self._codec.lease(message, plant.scenario.time(plant.time_s))):
                 raise InputError(f"{message.topic}: it has expired, or its seq is not above the last.")
             self.commands += 1
         except InputError as error:
@@ -89,12 +89,12 @@ class Gateway:
             log.warning("A command is ignored. %s", error)
 
     def _note_leases(self) -> None:
-        leased = set(filter(self._plant.is_leased, self._plant.world.site.links))
+        leased = set(filter(self._plant.is_leased, self._plant.scenario.site.links))
         for link in sorted(leased ^ self._leased):
             log.info("%s is under %s", link, "a lease" if link in leased else "local control")
         self.lapses += len(self._leased - leased)
         self._leased = leased
 
-    def _publish(self, news: Iterable[Measurement | DemandForecast]) -> None:
-        for topic, payload in self._wiring.encode(news, self._plant.world.time(self._plant.time_s)):
+    def _publish(self, inputs: Iterable[Measurement | DemandForecast]) -> None:
+        for topic, payload in self._codec.encode(inputs, self._plant.scenario.time(self._plant.time_s)):
             self.connection.publish(topic, payload)

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The plant: EPANET, its PLCs and its instruments. Start with `plant.py`."""

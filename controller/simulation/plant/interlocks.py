@@ -4,35 +4,35 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from controller.simulation.plant.float_switches import Switch
-from controller.simulation.scenario import World
+from controller.simulation.float_switches import PlantFloatSwitch
+from controller.simulation.scenario import Scenario
 
 
 @dataclass
 class _Latch:
-    switch: Switch
+    switch: PlantFloatSwitch
     fault_kind: str | None  # that which makes its switch stick
     least_s: int  # it holds this long, so that the motors get their shortest run or rest
     until_s: int | None = None  # the earliest that it may reset; None while it is not set
     set_s: int = -1
 
 
-def switch_contact(world: World, kind: str | None, switch: Switch, level_m: float, time_s: int) -> bool:
+def switch_contact(scenario: Scenario, kind: str | None, switch: PlantFloatSwitch, level_m: float, time_s: int) -> bool:
     """What a float switch tells the PLC and the telemetry alike."""
-    stuck = world.fault(kind, switch.tank, time_s) if kind else None
+    stuck = scenario.fault(kind, switch.tank, time_s) if kind else None
     return bool(stuck.size) if stuck else switch.is_active(level_m)
 
 
 class Interlocks:
     """The latches of all the plant's PLCs. A plant without interlocks has none."""
 
-    def __init__(self, world: World) -> None:
-        self._world = world
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self._low: dict[str, _Latch] = {}
         self._high: dict[str, _Latch] = {}
         self._dry_run: dict[str, _Latch] = {}
-        if world.reality.interlocks:
-            switches, fillers = world.switches, world.layout.fillers
+        if scenario.disturbances.interlocks:
+            switches, fillers = scenario.switches, scenario.influence.fillers
             for tank, switch in switches.low.items():
                 self._low[tank] = _Latch(switch, "low_switch", self._longest_s("min_run", fillers(tank)))
             for tank, switch in switches.high.items():
@@ -42,7 +42,7 @@ class Interlocks:
         self._latches = [*self._low.values(), *self._high.values(), *self._dry_run.values()]
 
     def _longest_s(self, rule: str, links: list[str]) -> int:
-        spells = (getattr(self._world.site.links[link], rule) for link in links)
+        spells = (getattr(self._scenario.site.links[link], rule) for link in links)
         return max((math.ceil(spell.total_seconds()) for spell in spells), default=0)
 
     def update(self, levels_m: Mapping[str, float], time_s: int) -> bool:
@@ -50,7 +50,7 @@ class Interlocks:
         has_changed = False
         for latch in self._latches:
             level_m = levels_m[latch.switch.tank]
-            is_active = switch_contact(self._world, latch.fault_kind, latch.switch, level_m, time_s)
+            is_active = switch_contact(self._scenario, latch.fault_kind, latch.switch, level_m, time_s)
             if latch.until_s is None:
                 if is_active:
                     latch.until_s, has_changed = time_s + latch.least_s, True
@@ -68,10 +68,10 @@ class Interlocks:
             target_m = switch.reset_m if is_set else switch.level_m
             level_m, inflow_lps = levels_m[switch.tank], inflows_lps[switch.tank]
             if (target_m - level_m) * inflow_lps > 0:
-                tank = self._world.site.network.tanks[switch.tank]
+                tank = self._scenario.site.network.tanks[switch.tank]
                 yield time_s + math.ceil(1000 * (tank.volume_m3(target_m) - tank.volume_m3(level_m)) / inflow_lps)
 
-    def has_acted(self, switch: Switch, after_s: int) -> bool:
+    def has_acted(self, switch: PlantFloatSwitch, after_s: int) -> bool:
         """Whether the float has set its latch since then. The pumps may have turned the level at once."""
         latch = (self._high if switch.sign > 0 else self._low).get(switch.tank)
         return latch is not None and latch.set_s > after_s
@@ -86,7 +86,7 @@ class Interlocks:
             for latches in (self._low, self._high)
         )
         forced, starting = dict(fixed), []
-        for link, tanks in self._world.layout.fills.items():
+        for link, tanks in self._scenario.influence.fills.items():
             if link in fixed:
                 continue
             if not self.is_dry(link) and (low - high).intersection(tanks):
@@ -94,7 +94,7 @@ class Interlocks:
             elif self.is_dry(link) or high.intersection(tanks):
                 forced[link] = 0.0
         for link in sorted(starting, key=lambda link: not present[link]):
-            groups = (group.pumps for group in self._world.site.settings.exclusive if link in group.pumps)
+            groups = (group.pumps for group in self._scenario.site.settings.exclusive if link in group.pumps)
             partners = [other for group in groups for other in group if other != link]
             if any(forced.get(other) for other in partners):
                 forced[link] = 0.0

@@ -7,20 +7,22 @@ from typing import Self
 
 from controller.control.dispatch.level_rules import level_triggers, triggered
 from controller.network.conditions import DAY_S
+from controller.network.stored_water import EnergyTotals
 from controller.network.toolkit.interactive import HydraulicInterval, InteractiveSimulator, StepHydraulics
 from controller.simulation.faults import Fault
+from controller.simulation.local_control import SCAN_S, LocalControl, is_cheap, own_control
 from controller.simulation.plant.interlocks import Interlocks
-from controller.simulation.plant.local_control import SCAN_S, LocalControl, is_cheap, own_control
 from controller.simulation.plant.no_flow import with_motors
-from controller.simulation.results.energy import Account
-from controller.simulation.scenario import World
+from controller.simulation.scenario import Scenario
 
 _CHEAP_FOR_S = 900  # how often a PLC looks at the tariff
 _LEG_S = 7 * DAY_S
 
 
 @dataclass(frozen=True)
-class Lease:
+class PlcLease:
+    """A command as the PLC holds it."""
+
     link: str
     setting: float  # 0 is off or closed, 1 on or open, and a fraction a speed
     until: datetime
@@ -28,62 +30,64 @@ class Lease:
 
 
 class Plant:
-    """EPANET needs an end, so a plant runs in legs, each from where the last one stopped.
+    """The simulated plant. EPANET needs an end time, so it runs in consecutive legs.
 
-    `watch` is given every stretch, with times from the plant's start, and the cost so far.
+    `on_interval` is given every interval, with times from the plant's start, and the cost so far.
     """
 
     def __init__(
         self,
-        world: World,
+        scenario: Scenario,
         local: LocalControl | None = None,
         leg_s: int = _LEG_S,
-        watch: Callable[[HydraulicInterval, float], None] = lambda *_: None,
+        on_interval: Callable[[HydraulicInterval, float], None] = lambda *_: None,
     ) -> None:
-        self.world, self.account = world, Account()
-        self.local = local or own_control(world.site, world.layout, world.start)
-        self._leg_s, self._watch = leg_s, watch
-        self._leases: dict[str, tuple[Lease, int]] = {}  # those that have not lapsed, and when they will
+        self.scenario, self.account = scenario, EnergyTotals()
+        self.local = local or own_control(scenario.site, scenario.influence, scenario.start)
+        self._leg_s, self._on_interval = leg_s, on_interval
+        self._leases: dict[str, tuple[PlcLease, int]] = {}  # those that have not lapsed, and when they will
         self._stuck: dict[str, float] = {}
-        self.interlocks = Interlocks(world)
+        self.interlocks = Interlocks(scenario)
         self._forced: dict[str, float] = {}  # by faults and interlocks
         self._no_flow: dict[str, tuple[float, float]] = {}  # as `with_motors` takes them
-        self._file_triggers = level_triggers(world.site, world.layout)
+        self._file_triggers = level_triggers(scenario.site, scenario.influence)
         self._cheap: dict[str, bool] = {}
         self._begin_leg(0, {}, {})
-        self._settings = dict(self._stepper.flows().settings)
+        self._settings = dict(self._simulator.flows().settings)
         self._scan()
 
     def _begin_leg(self, from_s: int, levels_m: dict[str, float], link_open: dict[str, bool]) -> None:
-        world = self.world
-        conditions = replace(world.conditions(from_s, self._leg_s), levels_m=levels_m, link_open=link_open)
-        prices = world.prices(from_s, self._leg_s)
-        self._stepper = InteractiveSimulator(world.site.network, conditions, world.site.links, world.min_pressure_m)
-        self._from_s, self._prices = from_s, {pump: prices[pump] for pump in world.site.pumps}
+        scenario = self.scenario
+        conditions = replace(scenario.conditions(from_s, self._leg_s), levels_m=levels_m, link_open=link_open)
+        prices = scenario.prices(from_s, self._leg_s)
+        self._simulator = InteractiveSimulator(
+            scenario.site.network, conditions, scenario.site.links, scenario.min_pressure_m
+        )
+        self._from_s, self._prices = from_s, {pump: prices[pump] for pump in scenario.site.pumps}
         self._leaks_lps: dict[str, float] = {}
 
     @property
     def time_s(self) -> int:
-        return self._from_s + self._stepper.time_s
+        return self._from_s + self._simulator.time_s
 
     @property
     def levels_m(self) -> dict[str, float]:
-        return dict(zip(self.world.site.tanks, self._stepper.present_m, strict=True))
+        return dict(zip(self.scenario.site.tanks, self._simulator.present_m, strict=True))
 
     @property
     def flows(self) -> StepHydraulics:
-        return with_motors(self._stepper.flows(), self.world.site.network, self._no_flow)
+        return with_motors(self._simulator.flows(), self.scenario.site.network, self._no_flow)
 
     @property
     def prices(self) -> list[float]:
         """Of a kWh now, by pump."""
-        return [series.at(self._stepper.time_s) for series in self._prices.values()]
+        return [series.at(self._simulator.time_s) for series in self._prices.values()]
 
     def drawn_lps(self, junctions: tuple[str, ...]) -> float:
-        return self._stepper.drawn_lps(junctions)
+        return self._simulator.drawn_lps(junctions)
 
     def fault(self, kind: str, asset: str) -> Fault | None:
-        return self.world.fault(kind, asset, self.time_s)
+        return self.scenario.fault(kind, asset, self.time_s)
 
     def is_available(self, link: str) -> bool:
         return not (self.fault("trip", link) or self.fault("hand", link) or self.interlocks.is_dry(link))
@@ -91,9 +95,9 @@ class Plant:
     def is_leased(self, link: str) -> bool:
         return link in self._leases and not self.fault("ignore", link)
 
-    def obey(self, lease: Lease) -> bool:
-        """Says whether it was taken: one that has expired, or is no newer than the one in force, is not."""
-        until_s = int((lease.until - self.world.start).total_seconds())
+    def obey(self, lease: PlcLease) -> bool:
+        """Takes a lease, and returns whether it was accepted. One that has expired or is not the newest is not."""
+        until_s = int((lease.until - self.scenario.start).total_seconds())
         last_seq = self._leases[lease.link][0].seq if lease.link in self._leases else None
         if until_s <= self.time_s or (lease.seq is not None and last_seq is not None and lease.seq <= last_seq):
             return False
@@ -103,7 +107,7 @@ class Plant:
 
     def advance(self, until_s: int) -> None:
         while self.time_s < until_s:
-            if self._stepper.time_s >= self._leg_s:
+            if self._simulator.time_s >= self._leg_s:
                 self._next_leg()
             scan_s = min(until_s, self._next_scan_s(), self._from_s + self._leg_s)
             self._run(scan_s)
@@ -113,18 +117,18 @@ class Plant:
 
     def _run(self, latest_s: int) -> None:
         """One of EPANET's steps, or less if a float switch is reached first."""
-        stepper, prices, offset_s = self._stepper, self.prices, self._from_s
+        simulator, prices, offset_s = self._simulator, self.prices, self._from_s
         flows, now_s = self.flows, self.time_s
-        inflows_lps = dict(zip(self.world.site.tanks, stepper.inflows_lps(), strict=True))
+        inflows_lps = dict(zip(self.scenario.site.tanks, simulator.inflows_lps(), strict=True))
         until_s = max(min([latest_s, *self.interlocks.changes_s(self.levels_m, inflows_lps, now_s)]), now_s + 1)
-        levels_m = next(stepper.advance(until_s - offset_s)).levels_m
-        stretch = HydraulicInterval(now_s, self.time_s, flows, levels_m)
-        self.account.add(stretch, prices)
-        self._watch(stretch, self.account.cost)
+        levels_m = next(simulator.advance(until_s - offset_s)).levels_m
+        interval = HydraulicInterval(now_s, self.time_s, flows, levels_m)
+        self.account.add(flows, self.time_s - now_s, prices)
+        self._on_interval(interval, self.account.cost)
         self._settings = dict(flows.settings)
 
     def _next_leg(self) -> None:
-        with self._stepper as last:
+        with self._simulator as last:
             states = dict(zip(last.controlled, last.controlled_states(), strict=True))
             self._begin_leg(self.time_s, self.levels_m, {link: state > 0 for link, state in states.items()})
         self._scan()
@@ -132,7 +136,7 @@ class Plant:
     def _next_scan_s(self) -> int:
         now_s = self.time_s
         times_s = [until_s for _, until_s in self._leases.values()]
-        times_s += [time_s for fault in self.world.faults for time_s in (fault.from_s, fault.until_s)]
+        times_s += [time_s for fault in self.scenario.faults for time_s in (fault.from_s, fault.until_s)]
         if self.local.triggers or self._no_flow:
             times_s.append(now_s - now_s % SCAN_S + SCAN_S)
         return min((time_s for time_s in times_s if time_s > now_s), default=now_s + self._leg_s)
@@ -140,20 +144,20 @@ class Plant:
     def _scan(self) -> None:
         self._leases = {link: held for link, held in self._leases.items() if held[1] > self.time_s}
         if not self._cheap or self.time_s % _CHEAP_FOR_S == 0:
-            self._cheap = {p: is_cheap(self._prices[p], self._stepper.time_s) for p in self.local.cheap_triggers}
+            self._cheap = {p: is_cheap(self._prices[p], self._simulator.time_s) for p in self.local.cheap_triggers}
         self.interlocks.update(self.levels_m, self.time_s)
-        fixed = {link: setting for link in self.world.site.links if (setting := self._fixed(link)) is not None}
+        fixed = {link: setting for link in self.scenario.site.links if (setting := self._fixed(link)) is not None}
         self._forced = self.interlocks.settings(fixed, self._settings)
-        for link in self.world.site.links:
+        for link in self.scenario.site.links:
             self._drive(link)
-        for tank in self.world.site.tanks:
-            self._stepper.isolate(tank, bool(self.fault("isolate", tank)))
-        bursts = [fault for fault in self.world.faults if fault.kind == "burst"]
+        for tank in self.scenario.site.tanks:
+            self._simulator.isolate(tank, bool(self.fault("isolate", tank)))
+        bursts = [fault for fault in self.scenario.faults if fault.kind == "burst"]
         for junction in dict.fromkeys(burst.asset for burst in bursts):
             flow_lps = sum(burst.size for burst in bursts if burst.asset == junction and burst.holds(self.time_s))
             if flow_lps != self._leaks_lps.get(junction, 0):
                 self._leaks_lps[junction] = flow_lps
-                self._stepper.leak(junction, flow_lps)
+                self._simulator.leak(junction, flow_lps)
 
     def _drive(self, link: str) -> None:
         setting = self._setting(link)
@@ -162,9 +166,9 @@ class Plant:
             setting = 0.0
         elif motor := self._no_flow.pop(link, None):
             # The file's level controls take a pump as they find it.
-            self._stepper.hold(link, motor[0])
-            self._stepper.flows()
-        self._stepper.hold(link, setting)
+            self._simulator.hold(link, motor[0])
+            self._simulator.flows()
+        self._simulator.hold(link, setting)
 
     def _file_setting(self, pump: str) -> float:
         """What level control asks of a pump that EPANET has to keep shut."""
@@ -194,4 +198,4 @@ class Plant:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stepper.close()
+        self._simulator.close()

@@ -2,27 +2,27 @@
 
 from collections.abc import Iterable
 
-from controller.control.inputs import LinkState, MeteredFlow
+from controller.control.inputs import FlowReading, LinkReading
 from controller.mqtt.codec import Measurement
 from controller.simulation.fault_kinds import EVERY_ASSET
 from controller.simulation.faults import Fault
-from controller.simulation.scenario import World
+from controller.simulation.scenario import Scenario
 
 
 class Polling:
     """The readings on their way. Each arrives half a period after it was taken, with the time of measurement."""
 
-    def __init__(self, world: World) -> None:
-        self._world = world
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self._next_s: dict[Fault, float] = {}
         self._waiting: list[tuple[float, Measurement]] = []
 
     def slow_poll(self, measurement: Measurement, time_s: int) -> Fault | None:
-        fault = self._world.fault("slow_poll", EVERY_ASSET, time_s)
-        if fault or isinstance(measurement, MeteredFlow):
+        fault = self._scenario.fault("slow_poll", EVERY_ASSET, time_s)
+        if fault or isinstance(measurement, FlowReading):
             return fault
-        asset = measurement.link if isinstance(measurement, LinkState) else measurement.tank
-        return self._world.fault("slow_poll", asset, time_s)
+        asset = measurement.link if isinstance(measurement, LinkReading) else measurement.tank
+        return self._scenario.fault("slow_poll", asset, time_s)
 
     def poll(self, measurements: Iterable[Measurement], time_s: int) -> list[Measurement]:
         """Those that arrive at once. Of the rest, it keeps those whose poll is due."""

@@ -1,4 +1,4 @@
-"""The course of a run that has an end: levels, switches and costs, and the limits that it broke."""
+"""Records a run of finite length: levels, switches and costs, and the limits that it broke."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -11,17 +11,17 @@ from controller.network.schedule import Schedule
 from controller.network.series import StepSeries
 from controller.network.toolkit.interactive import HydraulicInterval
 from controller.planning.plan import Violation
-from controller.simulation.results.limit_monitor import Extremes
-from controller.simulation.scenario import World
+from controller.simulation.results.limit_monitor import LimitMonitor
+from controller.simulation.scenario import Scenario
 
 _SAMPLE_S = 300
 _MONTH_S = 365.25 * DAY_S / 12
 
 
-class Logbook:
-    def __init__(self, world: World) -> None:
-        self._world, self.extremes = world, Extremes(world)
-        site = world.site
+class RunRecorder:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self.limits = scenario, LimitMonitor(scenario)
+        site = scenario.site
         self.times_s, self.costs = [0], [0.0]
         self._levels_m = [[tank.initial_m for tank in site.network.tanks.values()]]
         self._switches: dict[str, list[tuple[int, float]]] = {link: [] for link in site.links}
@@ -35,15 +35,15 @@ class Logbook:
         self._drawn_m3: dict[tuple[str, int], float] = defaultdict(float)  # by source and local day
         self._found: dict[tuple[str, str], Violation] = {}
 
-    def add(self, stretch: HydraulicInterval, cost: float) -> None:
-        self.extremes.add(stretch)
-        if not self._latest or stretch.flows.settings != self._latest[0].flows.settings:
-            self._note_switches(stretch)
-        self._latest = stretch, cost
-        if stretch.until_s // _SAMPLE_S > self.times_s[-1] // _SAMPLE_S:
+    def add(self, interval: HydraulicInterval, cost: float) -> None:
+        self.limits.add(interval)
+        if not self._latest or interval.flows.settings != self._latest[0].flows.settings:
+            self._note_switches(interval)
+        self._latest = interval, cost
+        if interval.until_s // _SAMPLE_S > self.times_s[-1] // _SAMPLE_S:
             self.sample()
-        self._meter(stretch)
-        self._count_water(stretch)
+        self._meter(interval)
+        self._count_water(interval)
 
     def sample(self) -> None:
         if self._latest and self._latest[0].until_s > self.times_s[-1]:
@@ -51,48 +51,48 @@ class Logbook:
             self._levels_m.append(self._latest[0].levels_m)
             self.costs.append(self._latest[1])
 
-    def _note_switches(self, stretch: HydraulicInterval) -> None:
-        settings = stretch.flows.settings
+    def _note_switches(self, interval: HydraulicInterval) -> None:
+        settings = interval.flows.settings
         for link, switches in self._switches.items():
             if not switches or switches[-1][1] != settings[link]:
-                switches.append((stretch.from_s, settings[link]))
-        for group in self._world.site.settings.exclusive:
+                switches.append((interval.from_s, settings[link]))
+        for group in self._scenario.site.settings.exclusive:
             if len(running := [link for link in group.pumps if settings[link]]) > 1:
                 self._note(
-                    Violation("exclusive", running[0], stretch.from_s, 0, f"{' and '.join(running)} run together")
+                    Violation("exclusive", running[0], interval.from_s, 0, f"{' and '.join(running)} run together")
                 )
 
-    def _meter(self, stretch: HydraulicInterval) -> None:
-        site = self._world.site
+    def _meter(self, interval: HydraulicInterval) -> None:
+        site = self._scenario.site
         for name, (columns, intervals_kws) in self._meters.items():
-            tariff, power_kw = site.power_meters[name].tariff, sum(stretch.flows.power_kw[k] for k in columns)
-            local = self._world.time(stretch.from_s).astimezone(site.zone)
+            tariff, power_kw = site.power_meters[name].tariff, sum(interval.flows.power_kw[k] for k in columns)
+            local = self._scenario.time(interval.from_s).astimezone(site.zone)
             for cap in tariff.cap:
                 if power_kw > cap.kw + 1e-3 and cap.holds(local, site.holidays):
                     words = f"meter {name} draws {power_kw:.1f} kW, over its cap of {cap.kw:g}"
-                    self._note(Violation("power_cap", name, stretch.from_s, power_kw - cap.kw, words))
+                    self._note(Violation("power_cap", name, interval.from_s, power_kw - cap.kw, words))
             interval_s, from_s = int(tariff.peak_interval.total_seconds()), int(local.timestamp())
-            until_s = from_s + stretch.until_s - stretch.from_s
-            for interval in range(from_s // interval_s, (until_s - 1) // interval_s + 1):
-                seconds = min(until_s, (interval + 1) * interval_s) - max(from_s, interval * interval_s)
-                intervals_kws[interval] += power_kw * seconds
+            until_s = from_s + interval.until_s - interval.from_s
+            for index in range(from_s // interval_s, (until_s - 1) // interval_s + 1):
+                seconds = min(until_s, (index + 1) * interval_s) - max(from_s, index * interval_s)
+                intervals_kws[index] += power_kw * seconds
 
-    def _count_water(self, stretch: HydraulicInterval) -> None:
-        site = self._world.site
-        for name, flow_lps in zip(site.network.reservoirs, stretch.flows.source_lps, strict=True):
+    def _count_water(self, interval: HydraulicInterval) -> None:
+        site = self._scenario.site
+        for name, flow_lps in zip(site.network.reservoirs, interval.flows.source_lps, strict=True):
             if source := site.settings.source.get(name):
-                key = name, self._world.time(stretch.from_s).astimezone(site.zone).toordinal()
-                self._drawn_m3[key] += max(flow_lps, 0) * (stretch.until_s - stretch.from_s) / 1000
+                key = name, self._scenario.time(interval.from_s).astimezone(site.zone).toordinal()
+                self._drawn_m3[key] += max(flow_lps, 0) * (interval.until_s - interval.from_s) / 1000
                 if source.daily_limit_m3 is not None and self._drawn_m3[key] > source.daily_limit_m3 * 1.001 + 0.1:
                     words = f"source {name} gives more than its {source.daily_limit_m3:g} m³ in a day"
-                    self._note(Violation("source_allowance", name, stretch.until_s, 0, words))
+                    self._note(Violation("source_allowance", name, interval.until_s, 0, words))
 
     def _note(self, violation: Violation) -> None:
         self._found.setdefault((violation.limit, violation.asset), violation)
 
     @property
     def levels_m(self) -> dict[str, list[float]]:
-        return {name: [row[column] for row in self._levels_m] for column, name in enumerate(self._world.site.tanks)}
+        return {name: [row[column] for row in self._levels_m] for column, name in enumerate(self._scenario.site.tanks)}
 
     @property
     def schedule(self) -> Schedule:
@@ -101,7 +101,7 @@ class Logbook:
     @property
     def other_costs(self) -> dict[str, float]:
         """For water; and for peak demand, as this run's share of a billing period with the same peak."""
-        site, costs = self._world.site, defaultdict[str, float](float)
+        site, costs = self._scenario.site, defaultdict[str, float](float)
         for (name, _), volume_m3 in self._drawn_m3.items():
             costs["water"] += volume_m3 * site.settings.source[name].price_per_m3
         for name, (_, intervals_kws) in self._meters.items():
@@ -112,16 +112,16 @@ class Logbook:
 
     def most_starts(self, link: str) -> tuple[int, int]:
         """The most in any 24 hours, and when the last of them came."""
-        starts_s = [time_s for time_s, on in _spells(self._switches[link]) if on and time_s]
+        starts_s = [time_s for time_s, on in _runs_and_rests(self._switches[link]) if on and time_s]
         counts = [(n + 1 - bisect_left(starts_s, time_s - DAY_S + 1), time_s) for n, time_s in enumerate(starts_s)]
         return max(counts, key=lambda count: count[0], default=(0, 0))
 
     def _forced_s(self, link: str) -> set[int]:
         """When faults that can start or stop the link begin and end."""
-        tanks = self._world.layout.fills[link]
+        tanks = self._scenario.influence.fills[link]
         return {
             time_s
-            for fault in self._world.faults
+            for fault in self._scenario.faults
             if (fault.kind in ("trip", "hand", "stick", "ignore") and fault.asset == link)
             or (fault.kind in ("low_switch", "high_switch") and fault.asset in tanks)
             for time_s in (fault.from_s, fault.until_s)
@@ -129,23 +129,23 @@ class Logbook:
 
     @property
     def violations(self) -> list[Violation]:
-        for link, rules in self._world.site.scheduled.items():
+        for link, rules in self._scenario.site.scheduled.items():
             starts, time_s = self.most_starts(link)
             if rules.max_starts is not None and starts > rules.max_starts:
                 words = f"{link} starts {starts} times in 24 hours"
                 self._note(Violation("max_starts", link, time_s, starts - rules.max_starts, words))
             forced_s = self._forced_s(link)
-            for (from_s, on), (until_s, _) in pairwise(_spells(self._switches[link])[1:]):
+            for (from_s, on), (until_s, _) in pairwise(_runs_and_rests(self._switches[link])[1:]):
                 short_s = (rules.min_run if on else rules.min_rest).total_seconds() - (until_s - from_s)
                 if short_s > 0 and until_s not in forced_s:
                     words = f"{link} {'runs' if on else 'rests'} for only {(until_s - from_s) / 60:.1f} min"
-                    self._note(Violation("min_run" if on else "min_rest", link, until_s, short_s, words))
-        return sorted([*self.extremes.violations, *self._found.values()], key=lambda found: found.time_s)
+                    self._note(Violation("min_run" if on else "min_rest", link, until_s, short_s / 3600, words))
+        return sorted([*self.limits.violations, *self._found.values()], key=lambda found: found.time_s)
 
     @property
     def daily_storage(self) -> list[float]:
         """How full the tanks are together, at the start and after each whole day."""
-        tanks, days_s = self._world.site.network.tanks, range(0, self.times_s[-1] + 1, DAY_S)
+        tanks, days_s = self._scenario.site.network.tanks, range(0, self.times_s[-1] + 1, DAY_S)
         room_m3 = sum(tank.range_m * tank.area_m2 for tank in tanks.values())
         held_m3 = np.zeros(len(days_s))
         for tank, levels_m in zip(tanks.values(), self.levels_m.values(), strict=True):
@@ -161,6 +161,6 @@ class Logbook:
         return float(np.polyfit(range(len(settled)), settled, 1)[0]) if len(settled) > 1 else None
 
 
-def _spells(switches: list[tuple[int, float]]) -> list[tuple[int, float]]:
+def _runs_and_rests(switches: list[tuple[int, float]]) -> list[tuple[int, float]]:
     """When each run and each rest begins, whatever the speeds."""
     return StepSeries.of((time_s, setting > 0) for time_s, setting in switches).points()

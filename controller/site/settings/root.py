@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from controller.errors import InputError
-from controller.mpc.planners import DEFAULT, NAMES
+from controller.formulations.catalogue import DEFAULT, NAMES
 from controller.site.settings.assets import (
     Exclusive,
     FlowMeterSettings,

@@ -1,5 +1,6 @@
 """The settings that say what electricity costs."""
 
+from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
@@ -73,3 +74,12 @@ class PowerMeterSettings(TariffSettings):
     """Pumps that are billed or capped together. With no prices of its own, the meter takes those of `[tariff]`."""
 
     pumps: Names = setting(..., "The pumps on the meter.", ["P1", "P2"], min_length=1)
+
+
+def billing_period(tariff: TariffSettings, day: date) -> tuple[date, date]:
+    """The first days of the period that holds this day, and of the next."""
+    month = 12 * day.year + day.month - 1 - (day.day < tariff.billing_day)
+    first = month - month % 12 % tariff.billing_months
+    following = min(first + tariff.billing_months, first - first % 12 + 12)
+    begins, ends = (date(each // 12, each % 12 + 1, tariff.billing_day) for each in (first, following))
+    return begins, ends

@@ -4,8 +4,8 @@ from dataclasses import replace
 from itertools import pairwise
 
 from controller.control.status import Status, TankStatus
-from controller.monitoring.trend_buffer import KEPT_S, Diary
-from controller.mpc.request import PlanInForce
+from controller.monitoring.trend_buffer import KEPT_S, TrendBuffer
+from controller.mpc.request import ActivePlan
 from controller.site.model import Site
 from controller.web.charts.data import (
     DemandChart,
@@ -24,14 +24,14 @@ _HOUR_S = 3600
 _LEAST_PAST_S = 3 * _HOUR_S
 
 
-def live_scene(site: Site, status: Status, plan: PlanInForce | None, diary: Diary) -> Scene:
+def live_scene(site: Site, status: Status, plan: ActivePlan | None, trends: TrendBuffer) -> Scene:
     now_s = status.time.timestamp()
     plan = plan if plan and plan.until > status.time else None
-    oldest_s = min((points[0][0] for points in diary.levels_m.values() if points), default=now_s)
+    oldest_s = min((points[0][0] for points in trends.levels_m.values() if points), default=now_s)
     from_s = max(now_s - KEPT_S, min(oldest_s, now_s - _LEAST_PAST_S))
     until_s = now_s + site.settings.control.horizon.total_seconds()
     tanks = [
-        _tank(name, tank, site_reserve(site, name, from_s, until_s), plan, diary, now_s)
+        _tank(name, tank, site_reserve(site, name, from_s, until_s), plan, trends, now_s)
         for name, tank in status.tanks.items()
         if name in site.tanks  # for a moment after a reload, the status is the old site's
     ]
@@ -42,16 +42,16 @@ def live_scene(site: Site, status: Status, plan: PlanInForce | None, diary: Diar
         until_s=until_s,
         now_s=now_s,
         tanks=tanks,
-        links=[(name, _runs(name, plan, diary, now_s)) for name in status.links],
-        prices=tariffs({pump: _price(pump, plan, diary, now_s) for pump in site.pumps}),
+        links=[(name, _runs(name, plan, trends, now_s)) for name in status.links],
+        prices=tariffs({pump: _price(pump, plan, trends, now_s) for pump in site.pumps}),
         demand=_demand(site, plan) if plan else DemandChart(),
     )
 
 
 def _tank(
-    name: str, tank: TankStatus, reserve: Line, plan: PlanInForce | None, diary: Diary, now_s: float
+    name: str, tank: TankStatus, reserve: Line, plan: ActivePlan | None, trends: TrendBuffer, now_s: float
 ) -> TankChart:
-    actual = Line.of([*diary.levels_m[name], (now_s, tank.level_m)])
+    actual = Line.of([*trends.levels_m[name], (now_s, tank.level_m)])
     chart = TankChart(name, tank.min_m, tank.max_m, tank.top_m, reserve, actual)
     if not (plan and name in plan.plan.trajectory.levels_m):
         return chart
@@ -60,9 +60,9 @@ def _tank(
     return replace(chart, planned=Line.of([(elapsed_s, plan.level_m(name, now_s)), *ahead], plan.start.timestamp()))
 
 
-def _runs(link: str, plan: PlanInForce | None, diary: Diary, now_s: float) -> list[Span]:
+def _runs(link: str, plan: ActivePlan | None, trends: TrendBuffer, now_s: float) -> list[Span]:
     runs = []
-    for (from_s, (speed, source)), (until_s, _) in pairwise([*diary.settings[link], (now_s, (0.0, None))]):
+    for (from_s, (speed, source)), (until_s, _) in pairwise([*trends.settings[link], (now_s, (0.0, None))]):
         if source == "override":
             runs.append(Span(from_s, until_s, speed, "override"))
         elif speed > 0:
@@ -72,14 +72,14 @@ def _runs(link: str, plan: PlanInForce | None, diary: Diary, now_s: float) -> li
     return runs
 
 
-def _price(pump: str, plan: PlanInForce | None, diary: Diary, now_s: float) -> Line:
-    points = list(diary.prices[pump])
+def _price(pump: str, plan: ActivePlan | None, trends: TrendBuffer, now_s: float) -> Line:
+    points = list(trends.prices[pump])
     if plan and (series := plan.plan.prices.get(pump)):
         points += steps(series, plan.start.timestamp(), now_s, plan.until.timestamp())
     return Line.of(points)
 
 
-def _demand(site: Site, plan: PlanInForce) -> DemandChart:
+def _demand(site: Site, plan: ActivePlan) -> DemandChart:
     if plan.demand is None:
         start_s = plan.start.timestamp()
         expected = total_demand(site.network, plan.conditions)

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from controller.control.status import LinkStatus, Status
-from controller.mpc.request import PlanInForce
+from controller.mpc.request import ActivePlan
 from controller.network.series import StepSeries
 
 
-def plan_reasons(status: Status, plan: PlanInForce | None, fills: Mapping[str, Sequence[str]]) -> dict[str, str]:
+def plan_reasons(status: Status, plan: ActivePlan | None, fills: Mapping[str, Sequence[str]]) -> dict[str, str]:
     """For the pumps that follow the plan. The others' commands carry their own reasons."""
     if plan is None:
         return {}
@@ -18,7 +18,7 @@ def plan_reasons(status: Status, plan: PlanInForce | None, fills: Mapping[str, S
     }
 
 
-def _reason(link: LinkStatus, plan: PlanInForce, prices: StepSeries, tanks: Sequence[str], now_s: float) -> str:
+def _reason(link: LinkStatus, plan: ActivePlan, prices: StepSeries, tanks: Sequence[str], now_s: float) -> str:
     price = prices.at(plan.elapsed_s(now_s))
     if not link.on:
         start = link.next_switch_at

@@ -1,15 +1,18 @@
-"""What a plant's pumps have cost, and what the water in its tanks is worth."""
+"""Pumping totals, and the one valuation of stored water that every saving uses."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import mul
 
 from controller.network.model import Network
-from controller.network.toolkit.interactive import HydraulicInterval
+from controller.network.toolkit.interactive import StepHydraulics
+from controller.network.toolkit.steady_state import Snapshot
 
 
 @dataclass
-class Account:
+class EnergyTotals:
+    """The cost, energy and volumes of pumping so far."""
+
     cost: float = 0.0  # of energy
     energy_kwh: float = 0.0
     peak_kw: float = 0.0
@@ -18,8 +21,8 @@ class Account:
     supplied_m3: float = 0.0  # by the reservoirs
     supplied_m4: float = 0.0  # likewise, times their heads
 
-    def add(self, stretch: HydraulicInterval, prices: Sequence[float]) -> None:
-        flows, seconds = stretch.flows, stretch.until_s - stretch.from_s
+    def add(self, flows: StepHydraulics | Snapshot, seconds: float, prices: Sequence[float]) -> None:
+        """Adds an interval of steady flow. `prices` are per kWh, by pump."""
         supplies_lps = [max(flow_lps, 0.0) for flow_lps in flows.source_lps]
         self.cost += sum(map(mul, flows.power_kw, prices)) * seconds / 3600
         self.energy_kwh += sum(flows.power_kw) * seconds / 3600

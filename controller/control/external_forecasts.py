@@ -1,14 +1,14 @@
-"""The demand forecasts and prices that have come from outside."""
+"""The demand forecasts and market prices received over MQTT."""
 
 import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from controller.control.inputs import DemandForecast, Prices
+from controller.control.inputs import DemandForecast, MarketPrices
 from controller.control.validation.plausibility import forecast_fault, price_fault
 from controller.errors import InputError
-from controller.estimation.interface import GivenForecast
+from controller.estimation.interface import ExternalDemandForecast
 from controller.network.conditions import DAY_S
 from controller.site.data_files import PriceRow
 from controller.site.model import Site
@@ -24,8 +24,10 @@ _MOST_MESSAGES = 50  # whose fingerprints are kept
 
 
 @dataclass
-class Feeds:
-    forecasts: dict[str, list[GivenForecast]] = field(default_factory=dict)  # by name, oldest first
+class ExternalForecasts:
+    """The stored external forecasts and prices, and the record of those refused or withdrawn."""
+
+    forecasts: dict[str, list[ExternalDemandForecast]] = field(default_factory=dict)  # by name, oldest first
     prices: list[PriceRow] = field(default_factory=list)
     demand_factor: float = 1.0  # the site's demand over the network file's, as last estimated
     refused: dict[str, tuple[float, str]] = field(default_factory=dict)  # "forecast" or "prices": when, and why
@@ -34,29 +36,34 @@ class Feeds:
     withdrawn: list[str] = field(default_factory=list)
 
     def add_forecast(self, site: Site, forecast: DemandForecast, now_s: float) -> bool:
-        """Says whether it is news. An implausible one is refused. A malformed one raises `InputError`."""
+        """Validates and stores a forecast, and returns whether it is new.
+
+        An implausible one is refused. A malformed one raises `InputError`.
+        """
         given = {}
         for name, flows_lps in forecast.flows_lps.items():
             _check_span("demand forecast", forecast.start.timestamp(), forecast.step_s, len(flows_lps), now_s)
             if not all(0 <= flow_lps < _LARGEST for flow_lps in flows_lps):
                 raise InputError(f"The demand forecast for '{name[:80]}' needs finite flows of 0 L/s or more.")
             junctions = _junctions(site, name)
-            given[name] = GivenForecast(junctions, forecast.start, forecast.step_s, tuple(flows_lps), utc(now_s))
+            given[name] = ExternalDemandForecast(
+                junctions, forecast.start, forecast.step_s, tuple(flows_lps), utc(now_s)
+            )
         given = {name: new for name, new in given.items() if _forecast_fingerprint(new) not in self.withdrawn}
         if not given:
             return False
-        news = {name: new for name, new in given.items() if not _is_repeat(new, self.forecasts.get(name, []))}
+        changed = {name: new for name, new in given.items() if not _is_repeat(new, self.forecasts.get(name, []))}
         kept = {name: [old for old in olds if _end_s(old) > now_s] for name, olds in self.forecasts.items()}
-        for name, new in news.items():
-            # A forecast for tomorrow leaves today's standing.
+        for name, new in changed.items():
+            # A forecast for tomorrow does not replace today's.
             earlier = [old for old in kept.get(name, []) if old.start < new.start and now_s < new.start.timestamp()]
             kept[name] = [*earlier[-3:], new]
         if sum(len(each.flow_lps) for olds in kept.values() for each in olds) > MOST_VALUES:
             raise InputError(f"Demand forecasts may hold {MOST_VALUES:,} values in all. Use a longer step or zones.")
-        if not self._passes("forecast", forecast_fault(site, given, self.demand_factor) if news else None, now_s):
+        if not self._passes("forecast", forecast_fault(site, given, self.demand_factor) if changed else None, now_s):
             return False
         self.forecasts = {name: olds for name, olds in kept.items() if olds}
-        return bool(news)
+        return bool(changed)
 
     def _passes(self, kind: str, fault: str | None, now_s: float) -> bool:
         if fault:
@@ -66,7 +73,7 @@ class Feeds:
         return not fault
 
     def screen_stored(self, site: Site, now_s: float) -> bool:
-        """Drops stored forecasts that are implausible by the present settings, and says whether there were any."""
+        """Drops stored forecasts that are implausible by the present settings. Returns whether it did."""
         known = self.given_forecasts(site)
         latest = {name: olds[-1] for name, olds in self.forecasts.items() if olds and olds[-1] in known}
         if fault := forecast_fault(site, latest, self.demand_factor) if latest else None:
@@ -83,12 +90,12 @@ class Feeds:
         self.prices, self.price_messages = [], []
         self.refused.pop("prices", None)
 
-    def given_forecasts(self, site: Site) -> tuple[GivenForecast, ...]:
+    def given_forecasts(self, site: Site) -> tuple[ExternalDemandForecast, ...]:
         known = site.network.junctions.keys()
         return tuple(each for olds in self.forecasts.values() for each in olds if known >= set(each.junctions))
 
-    def add_prices(self, site: Site, prices: Prices, own: Sequence[float], now_s: float) -> bool:
-        """Says whether they are news. They replace earlier ones for the same time. `own` are the site's own prices."""
+    def add_prices(self, site: Site, prices: MarketPrices, own: Sequence[float], now_s: float) -> bool:
+        """Validates and stores prices, and returns whether they are new. `own` are the site's own prices."""
         start_s, step_s = prices.start.timestamp(), prices.step_s
         _check_span("tariff", start_s, step_s, len(prices.per_kwh), now_s)
         new = [
@@ -112,16 +119,16 @@ class Feeds:
         for from_s, until_s in spans:
             before = [(low, min(high, from_s), price) for low, high, price in rows if low < from_s]
             rows = before + [(max(low, until_s), high, price) for low, high, price in rows if high > until_s]
-        is_news = not set(new) <= set(self.prices)
+        is_new = not set(new) <= set(self.prices)
         self.prices = sorted(row for row in rows + new if now_s - _KEPT_S < row[1] < now_s + _AHEAD_S)[:_MOST_ROWS]
-        return is_news
+        return is_new
 
 
 def _fingerprint(content: object) -> str:
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
 
 
-def _forecast_fingerprint(forecast: GivenForecast) -> str:
+def _forecast_fingerprint(forecast: ExternalDemandForecast) -> str:
     flows_lps = [float(flow_lps) for flow_lps in forecast.flow_lps]
     return _fingerprint((forecast.junctions, forecast.start.timestamp(), forecast.step_s, flows_lps))
 
@@ -131,16 +138,16 @@ def _spans(rows: list[PriceRow]) -> list[tuple[float, float]]:
     for from_s, until_s, _ in rows:
         spans.append((spans.pop()[0] if spans and spans[-1][1] == from_s else from_s, until_s))
     if len(spans) > 100:
-        raise InputError("The tariff has over 100 gaps. Send each unbroken stretch as a message of its own.")
+        raise InputError("The tariff has over 100 gaps. Send each unbroken period as a message of its own.")
     return spans
 
 
-def _end_s(forecast: GivenForecast) -> float:
+def _end_s(forecast: ExternalDemandForecast) -> float:
     return forecast.start.timestamp() + forecast.step_s * len(forecast.flow_lps)
 
 
-def _is_repeat(new: GivenForecast, olds: list[GivenForecast]) -> bool:
-    """A retained message comes again at each reconnect, and is no fresher for it."""
+def _is_repeat(new: ExternalDemandForecast, olds: list[ExternalDemandForecast]) -> bool:
+    """Whether the forecast is already stored. A retained message is delivered again at each reconnection."""
     return any((old.start, old.step_s, old.flow_lps) == (new.start, new.step_s, new.flow_lps) for old in olds)
 
 
@@ -156,5 +163,5 @@ def _junctions(site: Site, name: str) -> tuple[str, ...]:
         return (name,)
     if junctions := site.zones.get(name) or site.flow_meters.get(name):
         return junctions
-    mend = suggestion(name, [*site.zones, *site.flow_meters, *site.network.customers])
-    raise InputError(f"The demand forecast names '{name[:80]}', which is no junction or zone with a demand. {mend}")
+    fix = suggestion(name, [*site.zones, *site.flow_meters, *site.network.customers])
+    raise InputError(f"The demand forecast names '{name[:80]}', which is no junction or zone with a demand. {fix}")

@@ -1,23 +1,14 @@
-"""Running totals that later plans have to know: the billing period's peak, and the water drawn today."""
+"""Totalizers that plans need: the billing period's peak demand, and the water drawn from each source today."""
 
 from dataclasses import dataclass, field
 from datetime import date
 
-from controller.control.state import State
-from controller.site.settings.tariffs import TariffSettings
+from controller.control.state import SiteState
+from controller.site.settings.tariffs import billing_period
 from controller.timing import utc
 
 _LONGEST_STEP_S = 900  # nothing is known of a longer silence
 _OUTLIER = 0.25  # of a pump's rated power: a reading this far above the last one's, and the model's, has to be repeated
-
-
-def billing_period(tariff: TariffSettings, day: date) -> tuple[date, date]:
-    """The first days of the period that holds this day, and of the next."""
-    month = 12 * day.year + day.month - 1 - (day.day < tariff.billing_day)
-    first = month - month % 12 % tariff.billing_months
-    following = min(first + tariff.billing_months, first - first % 12 + 12)
-    begins, ends = (date(each // 12, each % 12 + 1, tariff.billing_day) for each in (first, following))
-    return begins, ends
 
 
 @dataclass
@@ -28,7 +19,7 @@ class Peak:
 
 
 @dataclass
-class LedgerMemory:
+class TotalizerMemory:
     # By the period's first day, or by the day. The one before is kept too, in case the clock is set back.
     peaks: dict[str, dict[date, Peak]] = field(default_factory=dict)
     drawn_m3: dict[str, dict[date, float]] = field(default_factory=dict)
@@ -42,9 +33,11 @@ class _PowerReading:
     withheld_kws: float = 0.0  # what it has added to the model's energy, while no second reading has confirmed it
 
 
-class Ledger:
-    def __init__(self, state: State, memory: LedgerMemory | None) -> None:
-        self._state, self.memory = state, memory or LedgerMemory()
+class Totalizers:
+    """Integrates power and source flow over time."""
+
+    def __init__(self, state: SiteState, memory: TotalizerMemory | None) -> None:
+        self._state, self.memory = state, memory or TotalizerMemory()
         self._counted_s: float | None = None
         self._readings: dict[str, _PowerReading] = {}
 
@@ -52,7 +45,7 @@ class Ledger:
         """Adds the time since the last call, over which the links held their present settings."""
         state, from_s = self._state, self._counted_s
         self._counted_s = now_s
-        if from_s is None or not 0 < now_s - from_s <= max(_LONGEST_STEP_S, 2 * state.pace.renewal_s):
+        if from_s is None or not 0 < now_s - from_s <= max(_LONGEST_STEP_S, 2 * state.time_scale.renewal_s):
             return
         day = self._day(from_s)
         for name, meter in state.site.power_meters.items():
@@ -73,7 +66,7 @@ class Ledger:
         state, link = self._state, self._state.links[pump]
         if (measured_kw := link.measured("power", from_s)) is None:
             return self.power_kw(pump, from_s) or 0.0
-        model_kw, step_kw = state.flows().power_kw[pump], _OUTLIER * state.layout.ratings[pump].power_kw
+        model_kw, step_kw = state.flows().power_kw[pump], _OUTLIER * state.influence.ratings[pump].power_kw
         read_s, last, released_kws = link.measurements["power"][0], self._readings.get(pump), 0.0
         if not last or (last.time_s, last.kw) != (read_s, measured_kw):
             is_repeated = last is not None and abs(measured_kw - last.kw) <= step_kw

@@ -1,4 +1,4 @@
-"""Decides which level readings to believe, and what the level is between and without them."""
+"""Validates level readings by range, rate and flatline tests, and propagates the level between them."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,30 +8,40 @@ from typing import NamedTuple
 from controller.control.status import Quality
 from controller.control.validation.flatline import FlatlineTest, FlatRun
 from controller.network.model import Tank
-from controller.site.influence import EMPTY, Layout
+from controller.site.influence import EMPTY, PumpTankInfluence
 from controller.site.settings.assets import TankRules
-from controller.timing import Pace, spoken
+from controller.text import format_duration
+from controller.timing import TimeScale
 
 # Shares of the tank's range.
 _OVER_RANGE = 0.1  # a reading may lie this far past the top, and a quarter of it below the floor
 _JUMP = 0.05  # a change of this much is always possible, as noise
 _SPIKE = 0.2  # one of this much more than is possible raises the alarm at once
 _UNFROZEN = 0.03  # a frozen reading has to move at least this far to be used again
-_SMOOTHING = 0.02  # the steadied level never lies further than this from the reading
+_SMOOTHING = 0.02  # the smoothed level never lies further than this from the reading
 
-_RATE_ALLOWANCE = 3  # times the model's fastest change: a burst outruns any demand
+_RATE_ALLOWANCE = 3  # times the model's fastest change: a burst is faster than any demand
 _FROZEN_AFTER = timedelta(minutes=15)
-_LONGEST_CARRY = timedelta(minutes=15)
-_CONFIRM_S = (5.0, 900.0)  # the least and the most time for which a jump has to stand
+_LONGEST_PROPAGATION = timedelta(minutes=15)
+_CONFIRM_S = (5.0, 900.0)  # the least and the most time for which a jump has to persist
 _CONFIRM_ZERO_S = 300.0  # a sensor without power reads zero
 _SMOOTHING_S = 180.0
 
 
+SPIKE_SHARE = _JUMP + _SPIKE  # of the tank's range: an instant change that is a fault
+
+
+def is_in_range(tank: Tank, level_m: float) -> bool:
+    """Whether a level reading is physically possible for the tank."""
+    margin_m = _OVER_RANGE * (tank.range_m or 1.0)
+    return -margin_m / 4 <= level_m <= tank.max_m + margin_m
+
+
 @dataclass
 class SensorMemory:
-    reading_m: float  # the last one believed
+    reading_m: float  # the last valid one
     read_s: float
-    changed_s: float  # when the believed value last changed
+    changed_s: float  # when the valid value last changed
     at_s: float  # the time to which the next two have been carried
     level_m: float  # from the last reading
     steady_m: float  # from the last few minutes' readings
@@ -55,26 +65,35 @@ class Restart(NamedTuple):
     was_stuck: bool
 
 
-class LevelSensor:
-    def __init__(self, tank: Tank, rules: TankRules, layout: Layout, pace: Pace, memory: SensorMemory | None):
-        self.tank, self.memory, self.pace = tank, memory, pace
-        self.max_age_s, self._estimate_s = pace.seconds(rules.max_age), rules.estimate_for.total_seconds()
+class LevelValidator:
+    """One tank's level transmitter: its last valid reading, its quality, and the estimate that replaces it."""
+
+    def __init__(
+        self,
+        tank: Tank,
+        rules: TankRules,
+        influence: PumpTankInfluence,
+        time_scale: TimeScale,
+        memory: SensorMemory | None,
+    ):
+        self.tank, self.memory, self.time_scale = tank, memory, time_scale
+        self.max_age_s, self._estimate_s = time_scale.seconds(rules.max_age), rules.estimate_for.total_seconds()
         self._deadband_m = rules.deadband.span_m(tank) if rules.deadband else None
-        self._fastest_mps = _RATE_ALLOWANCE * layout.fastest_mps[tank.id]
+        self._fastest_mps = _RATE_ALLOWANCE * influence.fastest_mps[tank.id]
         self._range_m = tank.range_m or 1.0
         self.flatline = FlatlineTest(
             tank,
             self._deadband_m or 0.0,
-            layout.top_m[tank.id] is None,
-            pace.seconds(_FROZEN_AFTER),
+            influence.top_m[tank.id] is None,
+            time_scale.seconds(_FROZEN_AFTER),
             memory.flat_runs if memory else [],
         )
         self._rate_mps, self._certain = 0.0, False
-        self._heard_s: float | None = None
+        self._received_s: float | None = None
         self._usual_gap_s = 0.0
         self._jump: _Jump | None = None
         self._fault: str | None = None
-        self.jumped = False  # a jump has been believed, and no plan has been asked for since
+        self.jumped = False  # a jump has been accepted, and no plan has been asked for since
         # Each is cleared by whoever acts on it.
         self.restart: Restart | None = None
         self.stuck_since_s: float | None = None
@@ -95,40 +114,40 @@ class LevelSensor:
         self.flatline.restart()
 
     def read(self, level_m: float, time_s: float, now_s: float, fault: str | None = None) -> bool:
-        """Says whether the reading was believed."""
-        tank, memory, margin_m = self.tank, self.memory, _OVER_RANGE * self._range_m
+        """Takes a reading, and returns whether it is valid."""
+        tank, memory = self.tank, self.memory
         if fault:
             self._fault = fault
-        elif not -margin_m / 4 <= level_m <= tank.max_m + margin_m:
+        elif not is_in_range(tank, level_m):
             self._fault = f"it read {level_m:.4g} m, where the tank is {tank.max_m:.2f} m deep"
-        elif time_s > now_s + self.pace.slack_s:
-            self._fault = f"its time is {spoken(time_s - now_s)} ahead of this machine's clock"
+        elif time_s > now_s + self.time_scale.slack_s:
+            self._fault = f"its time is {format_duration(time_s - now_s)} ahead of this machine's clock"
         elif memory and time_s < memory.read_s:
             return False  # overtaken on the way
         elif now_s - time_s > self.max_age_s + self._estimate_s:
-            self._fault = f"its reading was {spoken(now_s - time_s)} old when it came"
+            self._fault = f"its reading was {format_duration(now_s - time_s)} old when it came"
         else:
             time_s = min(time_s, now_s)
-            believed = self._judge(level_m, time_s, now_s)
-            if self._heard_s is not None and (gap_s := time_s - self._heard_s) > 0:
+            is_valid = self._validate(level_m, time_s, now_s)
+            if self._received_s is not None and (gap_s := time_s - self._received_s) > 0:
                 self._usual_gap_s += (gap_s - self._usual_gap_s) * (0.3 if self._usual_gap_s else 1)
-            self._heard_s = time_s
-            return believed
+            self._received_s = time_s
+            return is_valid
         self._jump = None
         return False
 
-    def _judge(self, level_m: float, time_s: float, now_s: float) -> bool:
+    def _validate(self, level_m: float, time_s: float, now_s: float) -> bool:
         if (memory := self.memory) is None:
             self._begin(level_m, time_s, now_s)
             return True
-        self._carry(now_s)
+        self._propagate(now_s)
         if memory.frozen_s is not None and self._is_still_frozen(memory, level_m, time_s):
             self._jump = None
             return False
         since_s = memory.read_s if memory.frozen_s is None else memory.changed_s
         excess_m = abs(level_m - memory.reading_m) - self._possible_m(time_s - since_s)
         if excess_m > 0:
-            return self._doubt(level_m, excess_m, time_s, now_s)
+            return self._handle_jump(level_m, excess_m, time_s, now_s)
         if self.quality(now_s) != "good":
             # A gap does not clear the suspicion of a reading that comes back unchanged.
             self._begin(level_m, time_s, now_s, keeps_runs=memory.frozen_s is None)
@@ -155,9 +174,9 @@ class LevelSensor:
             memory.flicker_m, memory.has_estimate = run.band_m, run.highest_m - run.lowest_m <= abs(run.net_m)
             self.stuck_since_s, self.flatline.doubt_m = run.since_s, (0.0, 0.0)
 
-    def _doubt(self, level_m: float, excess_m: float, time_s: float, now_s: float) -> bool:
-        """Water cannot move that fast, so the reading has to stand for a few of the sensor's reports."""
-        if self._jump and abs(level_m - self._jump.level_m) <= self._possible_m(time_s - (self._heard_s or time_s)):
+    def _handle_jump(self, level_m: float, excess_m: float, time_s: float, now_s: float) -> bool:
+        """Handles a jump that is too fast for water. It is accepted once it has persisted for a few reports."""
+        if self._jump and abs(level_m - self._jump.level_m) <= self._possible_m(time_s - (self._received_s or time_s)):
             self._jump.level_m = level_m
         else:
             wait_s = min(max(2.5 * self._usual_gap_s, _CONFIRM_S[0]), _CONFIRM_S[1])
@@ -183,7 +202,7 @@ class LevelSensor:
             self.flatline.restart()
             self.flatline.read(level_m, time_s, now_s)
         self.memory.flat_runs = self.flatline.runs
-        self._carry(now_s)
+        self._propagate(now_s)
 
     def _follow(self, memory: SensorMemory, level_m: float, time_s: float, now_s: float) -> None:
         gap_s = time_s - memory.read_s
@@ -196,21 +215,21 @@ class LevelSensor:
         self._jump = self._fault = None
 
     def advance(self, now_s: float) -> None:
-        self._carry(now_s)
+        self._propagate(now_s)
         self._confirm(now_s)
         if self._deadband_m is not None and self.quality(now_s) == "good" and not (self._jump or self._fault):
-            self._freeze(self.flatline.judge(now_s, now_s), now_s)  # silence says that the reading has not changed
+            self._freeze(self.flatline.test(now_s, now_s), now_s)  # silence says that the reading has not changed
 
     def expect(self, inflow_lps: float, certain: bool) -> None:
         """The model's inflow from now on. It is `certain` where the state of every link that matters is known."""
         self._rate_mps = inflow_lps / 1000 / self.tank.area_m2 if math.isfinite(inflow_lps) else 0.0
         self._certain = certain
 
-    def _carry(self, now_s: float) -> None:
+    def _propagate(self, now_s: float) -> None:
         if (memory := self.memory) is None or now_s <= memory.at_s:
             return
         # Over a longer gap the clock has jumped or the process has stood still, and the last rate says nothing.
-        is_continuous = now_s - memory.at_s <= self.pace.seconds(_LONGEST_CARRY)
+        is_continuous = now_s - memory.at_s <= self.time_scale.seconds(_LONGEST_PROPAGATION)
         change_m, memory.at_s = is_continuous * self._rate_mps * (now_s - memory.at_s), now_s
         is_good = self.quality(now_s) == "good"
         if is_good and not self._certain:
@@ -240,16 +259,16 @@ class LevelSensor:
 
     @property
     def level_m(self) -> float:
-        """The best guess, however poor."""
+        """The best estimate of the level, whatever its quality."""
         return self.memory.level_m if self.memory else self.tank.initial_m
 
     @property
     def steady_m(self) -> float:
-        """With the noise smoothed out, for comparing with limits."""
+        """The level with the noise filtered out, for comparing with limits."""
         return self.memory.steady_m if self.memory else self.tank.initial_m
 
     def clock_set_back(self, now_s: float) -> None:
-        self._jump = self._heard_s = None
+        self._jump = self._received_s = None
         if memory := self.memory:
             # The reading keeps its age, so a dead feed does not come back to life.
             back_s = max(memory.at_s - now_s, 0)

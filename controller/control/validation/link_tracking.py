@@ -1,32 +1,31 @@
-"""What each pump and valve is doing, what it was told, and what it has done."""
+"""Tracks each pump and valve: its reported state, its lease, and its history of starts."""
 
 import math
 from dataclasses import dataclass, field
+from typing import Annotated
 
-from controller.control.inputs import LinkState
-from controller.control.outputs import Source
+from pydantic import Field
+
+from controller.control.inputs import LinkReading
+from controller.control.outputs import Setpoint
 from controller.network.conditions import DAY_S
+from controller.planning.switching_limits import last_day_starts_s
 from controller.site.influence import Rating
 from controller.site.settings.assets import LinkRules
-from controller.timing import Pace, spoken
+from controller.text import format_duration
+from controller.timing import TimeScale
 
 _MOST_STARTS = 256  # kept by count, not by age, so that a clock that jumps ahead and back loses none
-_FASTEST = 2.0
+FASTEST_SPEED = 2.0  # of a pump's rated speed: a higher reading is in another unit
 _RUNNING = 0.05  # of a pump's rated flow or power: above this, it runs
 _LOADED = 0.7  # of its rated power: a pump that draws this much is probably moving water
 
 
-@dataclass(frozen=True)
-class Wish:
-    setting: float  # 0 is off, 1 on, and a fraction a speed
-    source: Source
-    reason: str
-    is_waiting: bool = False  # its source wants a switch that has to wait
-
-
 @dataclass
-class Lease:
-    wish: Wish
+class IssuedLease:
+    """The last command to a link, and when it expires."""
+
+    setpoint: Annotated[Setpoint, Field(alias="wish")]
     since_s: float  # from when it has had the chance to obey
     until_s: float
 
@@ -37,9 +36,9 @@ class LinkMemory:
     reported_s: float = 0.0
     repeats: bool = False  # it reports on a timer, so its silence proves nothing
     available: bool = True
-    lease: Lease | None = None
+    lease: IssuedLease | None = None
     differs_s: float | None = None  # since when its reports have gone against the lease
-    stuck_s: float | None = None  # since when it has counted as deaf to commands, in the state last reported
+    stuck_s: float | None = None  # since when it has counted as ignoring commands, in the state last reported
     on: bool | None = None  # for the motor's limits: whether it runs or is told to; None until either is known
     since_s: float | None = None
     starts_s: list[float] = field(default_factory=list)
@@ -55,9 +54,13 @@ class LinkMemory:
 
 
 class LinkTracker:
-    def __init__(self, rules: LinkRules, rating: Rating | None, pace: Pace, memory: LinkMemory | None) -> None:
+    """One link's state, by a vote of its run contact, flow and power; and its motor's limits."""
+
+    def __init__(
+        self, rules: LinkRules, rating: Rating | None, time_scale: TimeScale, memory: LinkMemory | None
+    ) -> None:
         self.rules, self.memory, self._rating = rules, memory or LinkMemory(), rating or Rating()
-        self.max_age_s, self.respond_s = pace.seconds(rules.max_age), pace.seconds(rules.respond_within)
+        self.max_age_s, self.respond_s = time_scale.seconds(rules.max_age), time_scale.seconds(rules.respond_within)
         if self.memory.running is None and not self.memory.contact_faulty:
             self.memory.running, self.memory.running_s = self.memory.reported_on, self.memory.reported_s
         self.measurements: dict[str, tuple[float, float]] = {}  # speed, flow and power: the last time and value
@@ -70,7 +73,7 @@ class LinkTracker:
         self._suspected_s: dict[str, float] = {}  # by fault: the first of the reports in a row that have shown it
         self._contrary_reports, self._is_timed = 0, True
 
-    def report(self, state: LinkState, time_s: float) -> None:
+    def report(self, state: LinkReading, time_s: float) -> None:
         memory = self.memory
         for name, value in (("speed", state.speed), ("flow", state.flow_lps), ("power", state.power_kw)):
             if value is not None and math.isfinite(value):
@@ -142,7 +145,7 @@ class LinkTracker:
         memory, lease = self.memory, self.memory.lease
         if running and memory.running is False and not memory.start_is_counted:
             self._count_start(time_s)
-        is_settled = not lease or (not lease.wish.setting and time_s >= lease.since_s + self.respond_s + self.gap_s)
+        is_settled = not lease or (not lease.setpoint.setting and time_s >= lease.since_s + self.respond_s + self.gap_s)
         if (running and time_s >= (memory.since_s or 0)) or (running is False and is_settled):
             memory.start_is_counted = False
         if running != memory.running:
@@ -198,7 +201,7 @@ class LinkTracker:
 
     @property
     def commanded(self) -> float | None:
-        return self.memory.lease.wish.setting if self.memory.lease else None
+        return self.memory.lease.setpoint.setting if self.memory.lease else None
 
     @property
     def is_stuck(self) -> bool:
@@ -214,12 +217,12 @@ class LinkTracker:
         return self.memory.available and not self.is_stuck and not self.is_dry
 
     @property
-    def is_going(self) -> bool:
-        """Whether a command to run would be nothing new."""
+    def is_on_or_commanded(self) -> bool:
+        """Whether the link is commanded on, or runs with no command."""
         return bool(self.memory.on if self.commanded is None else self.commanded)
 
     def observe(self, now_s: float) -> bool:
-        """Brings the state and its history up to date, and says whether the link has switched."""
+        """Updates the state and its history, and returns whether the link has switched."""
         memory = self.memory
         if memory.lease and now_s > memory.lease.until_s:
             memory.lease = memory.stuck_s = None
@@ -244,7 +247,7 @@ class LinkTracker:
 
     def _check_obedience(self, now_s: float) -> None:
         memory, lease = self.memory, self.memory.lease
-        if not lease or not memory.available or memory.running in (None, lease.wish.setting > 0):
+        if not lease or not memory.available or memory.running in (None, lease.setpoint.setting > 0):
             memory.differs_s, self._contrary_reports = None, 0
             return
         if memory.differs_s is None or lease.since_s > memory.differs_s:
@@ -264,7 +267,7 @@ class LinkTracker:
         if self.is_stuck:
             running = memory.running
         elif memory.lease and memory.available:
-            running = memory.lease.wish.setting > 0  # it has not yet had the time to show otherwise
+            running = memory.lease.setpoint.setting > 0  # it has not yet had the time to show otherwise
         elif running is None and self.is_unavailable(now_s):
             running = False
         if running is None:
@@ -272,25 +275,25 @@ class LinkTracker:
         if not running or self.is_dry:
             return 0.0
         speed = self.measured("speed", now_s)
-        return speed if speed and speed <= _FASTEST else self.commanded or 1.0
+        return speed if speed and speed <= FASTEST_SPEED else self.commanded or 1.0
 
-    def excuse(self, now_s: float) -> None:
-        """Gives it its full time to respond again."""
+    def restart_response_time(self, now_s: float) -> None:
+        """Restarts the time that the link has to respond."""
         if self.memory.lease:
             self.memory.lease.since_s = now_s
 
     def recent_starts_s(self, now_s: float) -> list[float]:
-        return [time_s for time_s in self.memory.starts_s if time_s > now_s - DAY_S]
+        return last_day_starts_s(self.memory.starts_s, max([now_s, *self.memory.starts_s[-1:]]))
 
-    def objection(self, on: bool, now_s: float) -> tuple[str, str, float] | None:
+    def blocking_limit(self, on: bool, now_s: float) -> tuple[str, str, float] | None:
         """The limit that a switch to this state would break now: its name, why, and when it would no longer."""
         memory, rules = self.memory, self.rules
-        if on == self.is_going or on == memory.on:
+        if on == self.is_on_or_commanded or on == memory.on:
             return None
         least_s = (rules.min_rest if on else rules.min_run).total_seconds()
         if memory.since_s is not None and now_s < memory.since_s + least_s:
             limit, verb = ("min_rest", "rested") if on else ("min_run", "run")
-            return limit, f"it has not yet {verb} for {spoken(least_s)}", memory.since_s + least_s
+            return limit, f"it has not yet {verb} for {format_duration(least_s)}", memory.since_s + least_s
         if on and rules.max_starts is not None and len(starts_s := self.recent_starts_s(now_s)) >= rules.max_starts:
             free_s = starts_s[-rules.max_starts] + DAY_S if rules.max_starts else math.inf
             return "max_starts", f"it has had its {rules.max_starts} starts in 24 hours", free_s

@@ -1,0 +1,35 @@
+"""The public Python interface. Only the names in `__all__` are kept from one release to the next.
+
+`plan` and `simulate` take a path, then the flags of the command of the same name as keywords. `SteppedController`
+runs against your own plant. docs/reference/python.md has examples.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from controller.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.api._plan import PlanSummary, plan
+    from controller.api._simulate import SimulationSummary, simulate
+    from controller.api._stepped import SteppedController
+
+__all__ = ["InputError", "PlanSummary", "SimulationSummary", "SteppedController", "plan", "simulate"]
+_MODULES = {
+    "PlanSummary": "_plan",
+    "plan": "_plan",
+    "SimulationSummary": "_simulate",
+    "simulate": "_simulate",
+    "SteppedController": "_stepped",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # Each command imports this package, and must not wait for the other commands' imports.
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,163 @@
+"""`simulate`: the closed loop on a virtual clock, beside the baseline controls."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, time
+from pathlib import Path
+from typing import Any
+
+from controller.api import _scenario
+from controller.api._arguments import (
+    FilePath,
+    check_whole_numbers,
+    check_writable,
+    json_fields,
+    listed,
+    optional_path,
+    time_text,
+    write_text,
+)
+from controller.errors import InputError
+from controller.network.conditions import DAY_S
+from controller.network.schedule import schedule_csv
+from controller.simulation.disturbances import Disturbances
+from controller.simulation.experiment import Experiment, run_experiment
+from controller.simulation.scenario import Scenario, file_scenario
+from controller.simulation.summary import comparison, notes, summary
+from controller.site.loader import adjusted, load_target
+from controller.site.model import Site
+from controller.timing import parse_time
+
+_MOST_DAYS = 366
+
+
+@dataclass(frozen=True)
+class SimulationSummary:
+    """The result of `simulate`. Its attributes are the keys of `pumphouse simulate --json`."""
+
+    saving: float | None
+    saving_of: str
+    stored_value: float
+    cost: float
+    other_costs: dict[str, float]
+    energy_kwh: float
+    peak_kw: float
+    violations: list[str]
+    most_starts: dict[str, int]
+    lowest_level_m: dict[str, float]
+    end_level_m: dict[str, float]
+    baseline: str
+    baseline_cost: float
+    baseline_other_costs: dict[str, float]
+    baseline_energy_kwh: float
+    baseline_peak_kw: float
+    baseline_violations: list[str]
+    baseline_most_starts: dict[str, int]
+    baseline_lowest_level_m: dict[str, float]
+    baseline_end_level_m: dict[str, float]
+    tariff_triggers: dict[str, Any] | None
+    daily_storage: list[float]
+    storage_drift: float | None
+    start: str
+    days: float
+    faults: list[str]
+    plans: int
+    failed_plans: int
+    seconds_per_plan: float
+    next_hour_changed: float
+    alarms: list[dict[str, Any]]
+    notices: list[str]
+    _experiment: Experiment = field(repr=False, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The value that `--json` prints."""
+        return json_fields(self)
+
+
+def simulate(
+    target: FilePath,
+    *,
+    days: float = 7,
+    start: str | datetime | None = None,
+    reserve: float | None = None,
+    max_starts: int | None = None,
+    time_limit: float | None = None,
+    replan_every: str | None = None,
+    estimator: bool | None = None,
+    demand_noise: float = 0.0,
+    sensor_noise: float = 0.0,
+    pump_wear: float = 0.0,
+    seed: int = 0,
+    fault: Iterable[str] | None = None,
+    random_faults: int = 0,
+    interlocks: bool = True,
+    switches: bool = True,
+    csv: FilePath | None = None,
+    report: FilePath | None = None,
+    _on_notice: Callable[[str], None] = lambda _: None,
+    _showing_progress: Callable[[int], AbstractContextManager[Callable[[int], None]]] = lambda _: nullcontext(
+        lambda _: None
+    ),
+) -> SimulationSummary:
+    """Runs the controller against a simulated plant, beside level control.
+
+    The keywords are the flags of `pumphouse simulate`; `--no-switches` is `switches=False`. Broken limits are listed
+    in `violations`. Bad input raises `InputError`.
+    """
+    if not 1 / 1440 <= days <= _MOST_DAYS:
+        raise InputError(f"--days {days:g}: give from a minute to {_MOST_DAYS} days.")
+    check_whole_numbers(
+        {
+            "--max-starts": (max_starts, 0, 200),
+            "--seed": (seed, 0, math.inf),
+            "--random-faults": (random_faults, 0, 1000),
+        }
+    )
+    check_writable(map(optional_path, (csv, report)), Path(target))
+    span_s, site = 60 * round(days * DAY_S / 60), load_target(Path(target))
+    site = adjusted(site, _scenario.site_tables(site, reserve, max_starts, time_limit, replan_every, estimator))
+    disturbances = _scenario.disturbances(
+        site, demand_noise, sensor_noise, pump_wear, seed, listed(fault), random_faults, span_s, interlocks, switches
+    )
+    scenario = replace(_scenario_for(site, time_text(start), disturbances), healthy_s=max(span_s, DAY_S))
+    notices = _notices(scenario, span_s)
+    for notice in notices:
+        _on_notice(notice)
+    with _showing_progress(span_s) as progress:
+        experiment = run_experiment(scenario, span_s, progress)
+    if csv:
+        write_text(Path(csv), schedule_csv(experiment.controlled.recorder.schedule))
+    if report:
+        from controller.web.reports import simulation_report
+
+        write_text(Path(report), simulation_report(comparison(experiment)))
+    return SimulationSummary(**summary(experiment), notices=[*notices, *notes(experiment)], _experiment=experiment)
+
+
+def _scenario_for(site: Site, start: str | None, disturbances: Disturbances) -> Scenario:
+    if site.path is None:
+        if start:
+            raise InputError(f"--start needs a site file, as {site.network.name} has its own clock. `init` writes one.")
+        return file_scenario(site, disturbances)
+    midnight = datetime.combine(datetime.now(site.zone).date(), time(), site.zone).astimezone(UTC)
+    moment = parse_time("--start", start, site.zone) if start else midnight
+    return Scenario(site, moment.replace(second=0, microsecond=0), disturbances)
+
+
+def _notices(scenario: Scenario, span_s: int) -> list[str]:
+    site, disturbances = scenario.site, scenario.disturbances
+    notices = [*site.notices, *site.network.notices]
+    notices += [
+        f"The fault {fault} begins after the run's end." for fault in disturbances.faults if fault.from_s >= span_s
+    ]
+    notices += [
+        f"The fault {fault} does nothing, as the tank has no such switch. Set `{fault.kind}` for it in a site file."
+        for fault in disturbances.faults
+        if fault.kind in ("low_switch", "high_switch")
+        if fault.asset not in (scenario.switches.low if fault.kind == "low_switch" else scenario.switches.high)
+    ]
+    if any(pump.power_kw for pump in site.network.pumps.values()):
+        notices.append("Constant-power pumps keep to their rating. EPANET 2.3 in SI units would run them 34% above it.")
+    return notices

@@ -1,0 +1,75 @@
+"""The demand and flow factors: their prior, their rate limits, and their history for retractions."""
+
+import numpy as np
+
+from controller.estimation.memory import ArrivalCost, EstimatorMemory, FactorSnapshot
+from controller.estimation.mhe.residuals import Unknowns
+from controller.estimation.zones import HOUR_S
+from controller.network.conditions import DAY_S
+from controller.network.series import Floats
+
+# Each pair is for a demand factor and a flow factor.
+_UNSEEN_SDS = 0.15, 0.08
+_DAILY_SDS = 0.015, 0.005
+_FASTEST_AN_HOUR = 0.3, 0.3
+_SLOWEST_AN_HOUR = 0.003, 0.003
+_SETTLING_S = 6 * HOUR_S
+_LONGEST_WANDER_S = 100 * DAY_S
+
+
+def prior_sds(unknowns: Unknowns) -> Floats:
+    """The factors' prior standard deviations."""
+    return _by_factor(unknowns, _UNSEEN_SDS)
+
+
+def random_walk_variances(unknowns: Unknowns, seconds: float) -> Floats:
+    """The variances of the factors' random walk over that time."""
+    return _by_factor(unknowns, _DAILY_SDS) ** 2 * min(abs(seconds), _LONGEST_WANDER_S) / DAY_S
+
+
+def reach(unknowns: Unknowns, arrival_cost: ArrivalCost, until_s: float) -> tuple[Floats, Floats]:
+    """The least and the most that each factor may be by that time. The better known it is, the slower it moves."""
+    factors = unknowns.factors
+    unknown = np.minimum(np.diag(arrival_cost.covariance)[factors] / prior_sds(unknowns) ** 2, 1) ** 2
+    # In the first hours a demand error can be confidently mistaken for pump wear, so the factors must stay free.
+    unsettled = np.maximum(unknown, np.exp(-abs(arrival_cost.time_s - arrival_cost.first_s) / _SETTLING_S))
+    an_hour = np.maximum(unsettled * _by_factor(unknowns, _FASTEST_AN_HOUR), _by_factor(unknowns, _SLOWEST_AN_HOUR))
+    move = an_hour * (until_s - arrival_cost.time_s) / HOUR_S
+    mean, (lower, upper) = np.array(arrival_cost.mean)[factors], unknowns.bounds(0)
+    return np.clip(mean - move, lower, upper), np.clip(mean + move, lower, upper)
+
+
+def limited(unknowns: Unknowns, before: ArrivalCost, until_s: int, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of the next arrival cost, with the change in each factor rate-limited."""
+    factors = unknowns.factors
+    held_back = np.clip(mean[factors], *reach(unknowns, before, until_s)) - mean[factors]
+    mean = mean + cov[:, factors] @ np.linalg.solve(cov[factors, factors], held_back)
+    # A factor that was held back must not become sure of a value that the data did not give it.
+    gained = np.maximum(np.diag(before.covariance)[factors] - np.diag(cov)[factors], 0)
+    cov = cov.copy()
+    cov[factors, factors] += np.diag(
+        np.minimum(held_back**2, gained) + random_walk_variances(unknowns, until_s - before.time_s)
+    )
+    return mean, cov
+
+
+def _by_factor(unknowns: Unknowns, pair: tuple[float, float]) -> Floats:
+    return np.repeat(pair, (len(unknowns.zone_map.zones), len(unknowns.zone_map.stations)))
+
+
+_EVERY_S = 2 * HOUR_S
+_KEPT_S = 4 * DAY_S
+
+
+def record_factors(unknowns: Unknowns, memory: EstimatorMemory, arrival_cost: ArrivalCost) -> None:
+    """Adds this arrival cost to the history if one is due, and drops what no retraction can reach."""
+    kept = [
+        each for each in memory.factor_history if each.time_s <= arrival_cost.time_s
+    ]  # the clock may have been set back
+    if not kept or arrival_cost.time_s - kept[-1].time_s >= _EVERY_S:
+        variances = np.diag(arrival_cost.covariance)[unknowns.factors].tolist()
+        kept.append(
+            FactorSnapshot(arrival_cost.time_s, arrival_cost.mean[unknowns.factors], variances, dict(memory.noise))
+        )
+    too_old = sum(each.time_s <= arrival_cost.time_s - _KEPT_S for each in kept)
+    memory.factor_history = kept[max(too_old - 1, 0) :]
