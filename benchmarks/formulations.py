@@ -9,15 +9,15 @@ from pathlib import Path
 
 from benchmarks.loops import loop_network
 from controller.formulations.catalogue import DEFAULT, FORMULATIONS, Variant
-from controller.formulations.study.results import Row
-from controller.formulations.study.run import Settings, study
+from controller.formulations.study.results import StudyResult
+from controller.formulations.study.run import StudySettings, study
 from controller.network.inp.reader import parse_network, read_network
 from controller.network.model import Network
 
 STEPS = (6, 12, 24, 48)
 
 
-def show(rows: Iterable[Row], case: str = "van Zyl") -> None:
+def show(rows: Iterable[StudyResult], case: str = "van Zyl") -> None:
     for row in rows:
         figures = [(row.binaries, "d"), (row.seconds, ".1f"), (row.gap, ".1%"), (row.cost, ".1f")]
         figures += [(row.cost_error, ".1%"), (row.flow_error, ".1%")]
@@ -28,17 +28,17 @@ def show(rows: Iterable[Row], case: str = "van Zyl") -> None:
 
 def twelve(van_zyl: Network, scale: float) -> None:
     """Every row of Table 1, at 6 steps."""
-    show(study(van_zyl, list(FORMULATIONS), [6], Settings(time_limit_s=30 * scale)))
+    show(study(van_zyl, list(FORMULATIONS), [6], StudySettings(time_limit_s=30 * scale)))
 
 
 def steps(van_zyl: Network, scale: float) -> None:
     """The errors, and what finer steps gain."""
-    show(study(van_zyl, ["1a", "4", "7a", "7b", "7c", "7d", "8"], STEPS[1:], Settings(time_limit_s=12 * scale)))
+    show(study(van_zyl, ["1a", "4", "7a", "7b", "7c", "7d", "8"], STEPS[1:], StudySettings(time_limit_s=12 * scale)))
 
 
 def default(van_zyl: Network, scale: float) -> None:
     """The default planner beside 7a, both from the file's levels."""
-    settings = Settings(time_limit_s=12 * scale, variant=Variant(free_start=False))
+    settings = StudySettings(time_limit_s=12 * scale, variant=Variant(free_start=False))
     show(study(van_zyl, [DEFAULT, "7a"], STEPS, settings))
     show(study(parse_network(loop_network(2), "loops.inp"), [DEFAULT, "7a"], STEPS, settings), "2 loops")
 
@@ -46,7 +46,7 @@ def default(van_zyl: Network, scale: float) -> None:
 def grouping(van_zyl: Network, scale: float) -> None:
     """What removing symmetry gains."""
     for kind in ("none", "hierarchy", "composite"):
-        settings = Settings(time_limit_s=30 * scale, variant=Variant(kind, free_start=True), cold=True)
+        settings = StudySettings(time_limit_s=30 * scale, variant=Variant(kind, free_start=True), cold=True)
         show(study(van_zyl, ["7a"], STEPS[:2], settings), kind)
 
 
@@ -54,7 +54,7 @@ def loops(_: Network, scale: float) -> None:
     """What each loop costs."""
     for count in range(3):
         network = parse_network(loop_network(count), "loops.inp")
-        show(study(network, ["7a"], STEPS, Settings(time_limit_s=20 * scale, cold=True)), f"{count} loops")
+        show(study(network, ["7a"], STEPS, StudySettings(time_limit_s=20 * scale, cold=True)), f"{count} loops")
 
 
 def main() -> None:

@@ -6,7 +6,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from forecast.prices import read_prices
+from forecast.prices import read_price_file
+from forecast.readers.options import ReadOptions
 
 ZONE = ZoneInfo("Europe/Berlin")
 
@@ -20,7 +21,7 @@ def main():
             path = Path(folder, "prices.csv")
             path.write_text("\n".join(["Zeit;Preis [EUR/MWh]", *rows]))
             began = time.process_time()
-            read = read_prices(path, ZONE.key, None, None, None)
+            read = read_price_file(path, ReadOptions(ZONE.key), None, None).rows
         print(f"{len(read):>8,} rows  {time.process_time() - began:6.2f} s")
 
 

@@ -1,4 +1,4 @@
-"""The error that users can mend."""
+"""The error for bad input, which the user can fix."""
 
 
 class InputError(Exception):

@@ -104,10 +104,6 @@ class SiteClock:
     def wall_s(self, site_s: float) -> float:
         return site_s / self.speed
 
-    def at_least(self, site_s: float, wall_s: float) -> float:
-        """`site_s`, stretched where this clock would make it shorter than real networks and processes need."""
-        return max(site_s, wall_s * self.speed)
-
     def flags(self) -> list[str]:
         """What to give another process for it to have this clock."""
         return ["--speed", repr(self.speed), "--epoch", self.epoch.isoformat()]

@@ -1,5 +1,5 @@
-"""The error that users can mend."""
+"""The error for a bad file or series."""
 
 
 class DataError(Exception):
-    """A file or series cannot be used. The message names the file, the place and the mend."""
+    """A file or series cannot be used. The message names the file, the place and the fix."""

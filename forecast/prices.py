@@ -23,18 +23,12 @@ _MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
-class Prices:
+class PriceFile:
     rows: list[PriceRow]
     notices: tuple[str, ...]
 
 
-def read_prices(
-    path: str | Path, timezone: str | None, column: str | None, unit: str | None, date_order: str | None
-) -> list[PriceRow]:
-    return read_price_file(path, ReadOptions(timezone, date_order), column, unit).rows
-
-
-def read_price_file(path: str | Path, options: ReadOptions, column: str | None, unit: str | None) -> Prices:
+def read_price_file(path: str | Path, options: ReadOptions, column: str | None, unit: str | None) -> PriceFile:
     given = None if unit is None else _factors(f" {unit}")
     if unit is not None and len(given or ()) != 1:
         raise DataError(f"--unit {unit}: give money for each kWh or MWh, such as EUR/MWh, p/kWh or ct/kWh.")
@@ -60,7 +54,7 @@ def read_price_file(path: str | Path, options: ReadOptions, column: str | None, 
             prices.starts_s.tolist(), prices.ends_s.tolist(), prices.values.tolist(), strict=True
         )
     ]
-    return Prices(rows, notices)
+    return PriceFile(rows, notices)
 
 
 def _factors(text: str) -> set[float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from forecast.errors import DataError
 from forecast.readers.options import ReadOptions
-from forecast.readers.table import Table, read_table
+from forecast.readers.table import TimeSeriesTable, read_table
 
 _TEMPERATURE = re.compile(r"temp|°|\bt2m\b|\btair\b", re.IGNORECASE)
 _RAIN = re.compile(r"rain|precip|prcp|regen|niederschlag|pluie|lluvia|pioggia|chuva|neerslag", re.IGNORECASE)
@@ -19,7 +19,7 @@ def weather_columns(names: Iterable[str]) -> tuple[str | None, str | None]:
     return next(filter(_TEMPERATURE.search, names), None), next(filter(_RAIN.search, names), None)
 
 
-def read_weather_table(path: str | Path, options: ReadOptions) -> Table:
+def read_weather_table(path: str | Path, options: ReadOptions) -> TimeSeriesTable:
     table = read_table(path, options)
     if not any(weather_columns(column.name for column in table.columns)):
         raise DataError(f"{table.name} has no column of temperature or rainfall. Put one of those words in a heading.")

@@ -28,7 +28,7 @@ _SQLITE_PATIENCE_S = 0.3
 _POSTGRES_OPTIONS = {"connect_timeout": 3, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 10_000}
 # A daemon that freezes inside a transaction must not keep its locks from the standby.
 _POSTGRES_SESSION = "SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '2s'"
-# Causes that waiting does not cure, with their mends.
+# Permanent errors, with their fixes.
 _LASTING = {
     "unable to open database file": "Check that its folder exists and may be written",
     "not a database": "Name another file, or restore this one from a backup",
@@ -101,9 +101,9 @@ class Database:
 
     def _explain(self, error: DBAPIError) -> StorageError:
         cause = str(error.orig).strip().partition("\n")[0].rstrip(".")
-        for sign, mend in _LASTING.items():
+        for sign, fix in _LASTING.items():
             if sign in cause:
-                return StorageError(f"{self.name}: {cause}. {mend}.")
+                return StorageError(f"{self.name}: {cause}. {fix}.")
         passing = isinstance(error, OperationalError | InterfaceError | InternalError)
         return (UnavailableError if passing else StorageError)(f"{self.name}: {cause}.")
 
@@ -115,15 +115,15 @@ def _alembic_config() -> Config:
 
 
 def _parse(url: str, password: str | None) -> URL:
-    mend = "Write sqlite:///FILE or postgresql://USER@HOST/DATABASE."
+    fix = "Write sqlite:///FILE or postgresql://USER@HOST/DATABASE."
     if url.startswith("sqlite:///") and url.removeprefix("sqlite:///") not in ("", ":memory:"):
         return URL.create("sqlite", database=url.removeprefix("sqlite:///"))  # a path may hold ? or %
     try:
         parsed = make_url(url)
     except (ArgumentError, ValueError):
-        raise StorageError(f"storage.url is not a database URL. {mend}") from None
+        raise StorageError(f"storage.url is not a database URL. {fix}") from None
     if parsed.get_backend_name() not in ("postgres", "postgresql"):
-        raise StorageError(f"storage.url names neither an SQLite file nor a PostgreSQL database. {mend}")
+        raise StorageError(f"storage.url names neither an SQLite file nor a PostgreSQL database. {fix}")
     return parsed.set(drivername="postgresql+psycopg", password=password)
 
 

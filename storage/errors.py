@@ -1,12 +1,12 @@
-"""The error that users can mend."""
+"""The errors of the database."""
 
 
 class StorageError(Exception):
-    """The database cannot be used. The message names it, the cause and the mend."""
+    """The database cannot be used. The message names it, the cause and the fix."""
 
 
 class UnavailableError(StorageError):
-    """The database is locked, full or away. Trying again later may work."""
+    """The database is locked, full or unreachable. Trying again later may work."""
 
 
 class UnfitRecordError(StorageError):

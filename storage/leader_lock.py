@@ -1,4 +1,4 @@
-"""Which daemon commands a site: a row that daemons take by compare-and-swap, or a lock on an SQLite file."""
+"""The leader lock: a row that daemons acquire by compare-and-swap, or a lock on an SQLite file."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -13,12 +13,12 @@ from storage.errors import StorageError
 from storage.store import Store, insert_into
 from storage.tables import seats
 
-_HANDOVER_S = 2.0  # time for a daemon that is stopping to let go
+_HANDOVER_S = 2.0  # time for a daemon that is stopping to release it
 
 
 @dataclass(frozen=True)
 class LeaderLease:
-    """It holds no time, as clocks disagree: a holder is taken for gone when `beat` has stood still for long enough."""
+    """The leader's row. It holds no time, as clocks disagree: the leader is dead once `beat` stops rising."""
 
     holder: str | None
     term: int  # rises with each new holder
@@ -36,7 +36,7 @@ def read(store: Store) -> LeaderLease:
 
 
 def acquire(store: Store, seen: LeaderLease, holder: str) -> bool:
-    """Begins the term after the one seen, unless the seat has changed since."""
+    """Begins the term after the one seen, unless the row has changed since."""
     return _change(store, seen.term, seats.c.beat == seen.beat, holder=holder, term=seen.term + 1)
 
 

@@ -70,7 +70,7 @@ class PlanRecord:
     seconds: float
     trigger: str  # why it was made
     demand_source: str
-    # Packed by `storage.documents`, so that a waiting plan takes little memory.
+    # Packed as gzipped JSON, so that a waiting plan takes little memory.
     inputs: bytes = field(repr=False)
     result: bytes = field(repr=False)
 

@@ -29,7 +29,7 @@ class Store:
         self.site = site
 
     def write(self, records: Iterable[Record], term: int | None = None) -> bool:
-        """All or nothing. Answers False, and leaves the state alone, if another daemon has begun a later `term`."""
+        """All or nothing. Returns False, and leaves the state alone, if another daemon has begun a later `term`."""
         with self.database.transaction() as connection:
             in_command = term is None or term == self._term(connection)
             rows: dict[Table, list[dict[str, Any]]] = {}
@@ -102,7 +102,7 @@ class Store:
             return [kind(*row) for row in connection.execute(query)]
 
     def prune(self, now: datetime, retention: timedelta) -> bool:
-        """Deletes a slice of what is too old, so that no lock is held for long. Answers whether there may be more."""
+        """Deletes a slice of what is too old, so that no lock is held for long. Returns whether there may be more."""
         oldest, commands = now - retention, tables.commands
         timed = [table for table in tables.TABLE_OF.values() if "time" in table.c]
         more = [self._delete_oldest(table, table.c.time < oldest) for table in timed]
@@ -122,7 +122,7 @@ class Store:
 
 
 def _without_effect(records: Iterable[Record]) -> Iterator[Record]:
-    """What a deposed daemon may still write: the record of what it did."""
+    """What a former leader may still write: the record of what it did."""
     for record in records:
         if isinstance(record, OrderRecord) and record.accepted:
             yield replace(

@@ -1,4 +1,4 @@
-"""Writes behind the control loop's back, so that control never waits for the database."""
+"""A write-behind buffer, so that the control loop never waits for the database."""
 
 import logging
 import threading
@@ -25,7 +25,7 @@ class Writer:
     """Holds records in bounded buffers until they are on disk. Past a bound, the oldest of that kind go."""
 
     def __init__(self, store: Store, term: int | None = None, on_safe: Callable[[], None] = lambda: None) -> None:
-        """`term` is that of the daemon's seat, where it has one. `on_safe` is called when more has become safe."""
+        """`term` is that of the daemon's leader lease, if any. `on_safe` is called when more has been stored."""
         self.problem = ""  # why the database is not taking records
         self.dropped = 0
         self._store = store

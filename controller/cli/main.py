@@ -6,9 +6,10 @@ import os
 import re
 import sys
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from controller.errors import InputError
 from forecast.errors import DataError
@@ -34,6 +35,24 @@ BAD_INPUT = 2
 _CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # messages quote users' files
 
 
+def _without_flag_types(parameters: list[Any]) -> list[Any]:
+    """Typer would show a plain flag as taking a `<bool>`."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"pumphouse {version('pumphouse')}")
@@ -53,11 +72,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an accent in an id must not fail on an ASCII terminal
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     # Importing every command takes seconds, so load only the one asked for.
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
-        app.command(name)(importlib.import_module(f"controller.cli.commands.{name}").command)
+        app.command(name, cls=_Command)(importlib.import_module(f"controller.cli.commands.{name}").command)
     try:
         app(prog_name="pumphouse")
     except (InputError, DataError, StorageError) as error:

@@ -1,1 +1,5 @@
-"""The formulations of Menke, Abraham, Parpas and Stoianov (2016), and their study."""
+"""The published MILP and MIQCP formulations of Menke, Abraham, Parpas and Stoianov (2016).
+
+Start with `catalogue.py`, then `planner.py`. `fitting/` gives their coefficients, `model/` their equations, and
+`study/` compares them. Numbers in brackets are the paper's equations.
+"""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from controller.formulations.catalogue import Formulation, NoScheduleError, Variant
-from controller.formulations.fitting.parameters import System, fit_system
+from controller.formulations.fitting.parameters import ModelParameters, fit_parameters
 from controller.formulations.model.balance import CLEARANCE_M
 from controller.formulations.solve import Attempt, attempt
 from controller.formulations.solvers import solver_for
@@ -29,15 +29,15 @@ _LEAST_ROUND_S = 1.0
 def plan_published(
     formulation: Formulation,
     problem: Problem,
-    effort: SolveOptions,
+    options: SolveOptions,
     progress: Callable[[Progress], None] | None,
     solver: str | None,
 ) -> Plan:
     """Where EPANET ends a tank short of its target, the model is solved again with a higher one while time lasts."""
-    began, limit_s = time.monotonic(), effort.time_limit_s
+    began, limit_s = time.monotonic(), options.time_limit_s
     deadline = began + _SOLVING_SHARE * limit_s
     solver = solver_for(formulation, solver)
-    system = fit_system(problem, formulation, Variant())
+    system = fit_parameters(problem, formulation, Variant())
     problem = with_terminal_levels(discretize(problem), _TARGETS_SHARE * limit_s)
     system = replace(system, problem=problem)
     plans: list[Plan] = []
@@ -69,13 +69,13 @@ def _aiming_higher(problem: Problem, plan: Plan, boldness: float) -> Problem:
         if violation.limit == "tank_end":
             name, limits = violation.asset, tanks[violation.asset]
             aim_m, top_m = limits.end_m or 0.0, limits.top_m or problem.network.tanks[name].max_m
-            # No more than half the way to the top, so that the model has somewhere to land.
+            # No more than half the way to the top, so that the model stays feasible.
             rise_m = min(boldness * violation.amount, max(top_m - CLEARANCE_M - aim_m, 0) / 2)
             tanks[name] = replace(limits, end_m=aim_m + rise_m)
     return replace(problem, tanks=tanks)
 
 
-def _why_none(system: System, found: Attempt, limit_s: float) -> str:
+def _why_none(system: ModelParameters, found: Attempt, limit_s: float) -> str:
     network = system.problem.network
     opening = f"{network.name}: formulation {system.formulation.name} found no schedule"
     if found.result.status != "infeasible":

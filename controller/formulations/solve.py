@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from controller.formulations.fitting.parameters import System
+from controller.formulations.fitting.parameters import ModelParameters
 from controller.formulations.model.balance import level_m
 from controller.formulations.model.build import build_model
 from controller.formulations.replay import replayed_flows_lps
-from controller.formulations.solvers import Outcome, Status, solve
+from controller.formulations.solvers import SolverResult, Status, solve
 from controller.formulations.warm_start import FirstSchedule
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, StepSeries
@@ -23,7 +23,7 @@ _COMPLETION_SHARE = 0.5  # of the time left
 
 
 @dataclass(frozen=True)
-class Solution:
+class FormulationSolution:
     """The model's own view of its schedule."""
 
     schedule: Schedule
@@ -34,13 +34,17 @@ class Solution:
 
 @dataclass(frozen=True)
 class Attempt:
-    result: Outcome
+    """The result of one solve, with its solution if it found one."""
+
+    result: SolverResult
     binaries: int
-    solution: Solution | None
+    solution: FormulationSolution | None
 
 
-def attempt(system: System, solver: str, gap: float, deadline: float, first: FirstSchedule | None = None) -> Attempt:
-    """`first` is a schedule to start from, should the model accept it."""
+def attempt(
+    system: ModelParameters, solver: str, gap: float, deadline: float, first: FirstSchedule | None = None
+) -> Attempt:
+    """Builds and solves the model. `first` is a warm start, used if the model accepts it."""
     model = build_model(system)
     # A pump's state only repeats its duty's binary.
     binaries = sum(not v.fixed and v.is_binary() for v in model.component_data_objects(pyo.Var)) - len(model.on)
@@ -50,11 +54,11 @@ def attempt(system: System, solver: str, gap: float, deadline: float, first: Fir
     if first_objective is not None and (result.objective is None or result.objective > first_objective):
         # Not every solver takes a start.
         status: Status = "gap reached" if result.status == "gap reached" else "time limit"
-        return Attempt(Outcome(status, first_objective, result.bound), binaries, first_solution)
+        return Attempt(SolverResult(status, first_objective, result.bound), binaries, first_solution)
     return Attempt(result, binaries, None if result.objective is None else _read(model, system))
 
 
-def _complete(model: Any, system: System, first: FirstSchedule, solver: str, deadline: float) -> float | None:
+def _complete(model: Any, system: ModelParameters, first: FirstSchedule, solver: str, deadline: float) -> float | None:
     """Finds the model's flows and heads for a given schedule, near EPANET's if it can, and gives the objective."""
     now, schedule = time.monotonic(), _in_rank(system, first.schedule)
     deadline = now + _COMPLETION_SHARE * (deadline - now)
@@ -71,7 +75,7 @@ def _complete(model: Any, system: System, first: FirstSchedule, solver: str, dea
     return result.objective
 
 
-def _in_rank(system: System, schedule: Schedule) -> Schedule:
+def _in_rank(system: ModelParameters, schedule: Schedule) -> Schedule:
     """The same numbers of identical pumps, on the model's steps and with the leaders running."""
     ordered: dict[str, StepSeries] = {}
     for group in (group for group in system.ranked if group[0] in schedule):
@@ -81,7 +85,7 @@ def _in_rank(system: System, schedule: Schedule) -> Schedule:
     return ordered
 
 
-def _far_pieces(model: Any, system: System, flows_lps: Floats) -> Iterator[tuple[Any, float]]:
+def _far_pieces(model: Any, system: ModelParameters, flows_lps: Floats) -> Iterator[tuple[Any, float]]:
     """The pipes' binaries that these flows leave in no doubt, with their values."""
     by_link = dict(zip(system.problem.network.links, flows_lps.T, strict=True))
     for name, pipe in system.conduits.items():
@@ -94,9 +98,9 @@ def _far_pieces(model: Any, system: System, flows_lps: Floats) -> Iterator[tuple
                     yield model.piece[name, k, step], 0.0
 
 
-def _read(model: Any, system: System) -> Solution:
+def _read(model: Any, system: ModelParameters) -> FormulationSolution:
     network, steps = system.problem.network, system.steps
-    return Solution(
+    return FormulationSolution(
         schedule={
             pump: StepSeries.of((system.edges_s[step], round(model.on[pump, step].value)) for step in steps)
             for pump in system.problem.links

@@ -26,7 +26,9 @@ _LEAST_TIME_S = 0.05
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SolverResult:
+    """A solver's status, objective and bound."""
+
     status: Status
     objective: float | None = None
     bound: float | None = None
@@ -66,10 +68,10 @@ def _is_installed(driver: str) -> bool:
             return False
 
 
-def solve(model: Any, solver: str, gap: float, deadline: float) -> Outcome:
+def solve(model: Any, solver: str, gap: float, deadline: float) -> SolverResult:
     """Starts from the variables' values, if any, and leaves its best there. `deadline` is on `time.monotonic`."""
     if time.monotonic() >= deadline:
-        return Outcome("no schedule in time")
+        return SolverResult("no schedule in time")
     driver = _DRIVERS.get(solver, solver)
     run = _solve_current if driver in SolverFactory else _solve_legacy
     try:
@@ -79,10 +81,10 @@ def solve(model: Any, solver: str, gap: float, deadline: float) -> Outcome:
         raise InputError(f"Solver {solver} failed: {error}. Try another solver or formulation.") from None
     bound = float(bound) if bound is not None and math.isfinite(bound) and not is_infeasible else None
     if not is_found:
-        return Outcome("infeasible" if is_infeasible else "no schedule in time", bound=bound)
+        return SolverResult("infeasible" if is_infeasible else "no schedule in time", bound=bound)
     objective = float(pyo.value(model.objective))
     status: Status = "gap reached" if is_done else "time limit"
-    return Outcome(status, objective, None if bound is None else min(bound, objective))
+    return SolverResult(status, objective, None if bound is None else min(bound, objective))
 
 
 class _Ending(NamedTuple):

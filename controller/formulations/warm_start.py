@@ -1,6 +1,6 @@
-"""Step 1 of the paper's Algorithm 1: a first schedule from a heuristic, without which open solvers often find none.
+"""The warm start: step 1 of the paper's Algorithm 1. Without it, open-source solvers often find no schedule.
 
-It comes from the default planner, which is told no prices: whatever a formulation saves on the tariff is its own work.
+It comes from the default planner, which is given no prices. So what a formulation saves on the tariff is its own.
 """
 
 from dataclasses import dataclass, replace

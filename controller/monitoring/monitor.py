@@ -24,12 +24,12 @@ _ACCOUNT = TypeAdapter(SavingTotals)
 class DaemonMonitor:
     """Keeps the trend buffer and the estimated saving up to date."""
 
-    def __init__(self, host: DaemonView, true_costs: Callable[[], Costs | None] | None = None) -> None:
+    def __init__(self, daemon: DaemonView, true_costs: Callable[[], Costs | None] | None = None) -> None:
         self.trends = TrendBuffer()
         self.lock = threading.Lock()  # over the diary
         self.costs: Costs | None = None
         self.fills: Mapping[str, tuple[str, ...]] = {}  # by link: the tanks that it raises
-        self._host, self._true_costs = host, true_costs
+        self._daemon, self._true_costs = daemon, true_costs
         self._account: SavingTotals | None = None  # None until this daemon is in command
         self._baseline: BaselineEstimator | None = None
         self._remembered_at = time.monotonic()
@@ -46,7 +46,7 @@ class DaemonMonitor:
                 fault = repr(error)
 
     def sample(self) -> None:
-        seen = self._host.snapshot()
+        seen = self._daemon.snapshot()
         if seen.status is None:
             self._account = self.costs = None
             return
@@ -68,13 +68,13 @@ class DaemonMonitor:
     def remember(self) -> None:
         self._remembered_at = time.monotonic()
         if self._account and not self._true_costs:
-            self._host.remember(_ACCOUNT.dump_python(self._account, mode="json"))
+            self._daemon.remember(_ACCOUNT.dump_python(self._account, mode="json"))
 
     def _take_over(self, seen: DaemonSnapshot) -> SavingTotals:
         trends = TrendBuffer()
-        trends.recall(self._host.readings(seen.now - timedelta(seconds=KEPT_S)))
+        trends.recall(self._daemon.readings(seen.now - timedelta(seconds=KEPT_S)))
         self.trends = trends
         try:
-            return _ACCOUNT.validate_python(self._host.recall())
+            return _ACCOUNT.validate_python(self._daemon.recall())
         except ValidationError:
             return SavingTotals(seen.now)

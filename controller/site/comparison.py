@@ -2,7 +2,7 @@
 
 from controller.site.model import Site
 from controller.site.settings.signal_mapping import CommandRoute, Signal
-from controller.site.settings.types import Table
+from controller.site.settings.types import SettingsTable
 
 _NOT_FOR_CONTROL = {"network", "currency", "mqtt", "storage", "web", "all_tanks", "tank", "all_pumps", "pump", "valve"}
 
@@ -20,6 +20,6 @@ def _rules(site: Site) -> object:
 def _plain(value: object) -> object:
     if isinstance(value, Signal | CommandRoute):
         return None
-    if isinstance(value, Table | dict):
+    if isinstance(value, SettingsTable | dict):
         return {key: _plain(inner) for key, inner in dict(value).items()}
     return [_plain(inner) for inner in value] if isinstance(value, list | tuple) else value

@@ -39,7 +39,7 @@ class WatchedFile(Generic[_Content]):
     def refresh(self) -> None:
         try:
             stat = self._path.stat()
-            # The change time moves with a mended permission too, and the inode with a file that is swapped in.
+            # The change time moves with a corrected permission too, and the inode with a file that is swapped in.
             if (stamp := (stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, stat.st_ino)) != self._stamp:
                 self._stamp = stamp
                 self.content, self.fault = self._read(self._path), None

@@ -1,4 +1,4 @@
-"""Reads a site file, and says where it is wrong and how to mend it."""
+"""Reads a site file, and reports where it is wrong and how to fix it."""
 
 import re
 import tomllib
@@ -14,7 +14,7 @@ from controller.network.inp.reader import read_network
 from controller.network.model import Network
 from controller.site.model import Site
 from controller.site.settings.introspection import all_keys, keys_at
-from controller.site.settings.root import Settings
+from controller.site.settings.root import SiteSettings
 from controller.site.settings.types import nearest, suggestion
 from controller.site.toml_positions import Fault, Place, key_lines, line_of, place_text
 from controller.site.validation import faults
@@ -40,7 +40,7 @@ def load_target(path: str | Path) -> Site:
 
 
 def load_site(path: str | Path) -> Site:
-    """Raises `InputError`, naming each fault's line and mend."""
+    """The site in a site file. Raises `InputError`, with each fault's line and fix."""
     path = Path(path)
     if path.suffix.lower() == ".inp":
         raise InputError(f"{path} is a network, not a site file. Write one with: pumphouse init {path} -o site.toml")
@@ -72,7 +72,7 @@ def load_site(path: str | Path) -> Site:
 
 def default_site(network: Network, tables: Mapping[str, Any] | None = None) -> Site:
     """A site in auto mode and UTC for a bare network. `tables` are further settings, as a site file would have them."""
-    bare = Settings(name=site_name(network), network=Path(network.name), timezone="UTC")
+    bare = SiteSettings(name=site_name(network), network=Path(network.name), timezone="UTC")
     return adjusted(adjusted(Site(bare, network), {"control": {"mode": "auto"}}), tables or {})
 
 
@@ -128,12 +128,10 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: this is not valid TOML: {error}. Is a quote or a bracket left open?") from None
         cause, number = found[1], min(int(found[2]), len(lines))
         place = f"{path}, line {number}, column {found[3]}"
-        raise InputError(
-            f"{place}: this is not valid TOML: {cause}. {_syntax_mend(cause, lines[number - 1])}"
-        ) from None
+        raise InputError(f"{place}: this is not valid TOML: {cause}. {_syntax_fix(cause, lines[number - 1])}") from None
 
 
-def _syntax_mend(cause: str, line: str) -> str:
+def _syntax_fix(cause: str, line: str) -> str:
     if re.search("[“”‘’„]", line):
         return 'Use straight quotes ("), not curly ones.'
     if "\\" in line:
@@ -145,9 +143,9 @@ def _syntax_mend(cause: str, line: str) -> str:
     return 'Write key = value, with text and times in quotes ("15m"), a point for decimals, and true or false.'
 
 
-def _validated(tables: Mapping[str, Any], folder: Path) -> Settings:
+def _validated(tables: Mapping[str, Any], folder: Path) -> SiteSettings:
     try:
-        return Settings.model_validate(tables, context={"folder": folder})
+        return SiteSettings.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
         raise _FaultsError(list(_explained(error))) from None
 
@@ -159,7 +157,7 @@ def _checked(site: Site) -> Site:
 
 
 def _explained(error: ValidationError) -> Iterator[Fault]:
-    """Never repeats a value: it might be a secret in the wrong place."""
+    """The message for a fault. It never repeats a value, which might be a secret in the wrong place."""
     details = error.errors(include_url=False, include_input=False)
     unknown = [detail["loc"] for detail in details if detail["type"] == "extra_forbidden"][: 2 * _MOST_FAULTS]
     meant = {(*place[:-1], nearest(str(place[-1]), keys_at(place[:-1]))) for place in unknown}

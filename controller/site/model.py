@@ -11,17 +11,17 @@ from zoneinfo import ZoneInfo
 from controller.network.model import Network
 from controller.network.topology import demand_zones
 from controller.site.settings.assets import LinkRules, PumpSettings, ReserveWindow, TankSettings, ValveSettings
-from controller.site.settings.root import Settings
+from controller.site.settings.root import SiteSettings
 from controller.site.settings.signal_mapping import CommandRoute, MappedSignal, Quantity, Signal, conversion
 from controller.site.settings.tariffs import TariffSettings
-from controller.site.settings.types import HoursOfSupply, Table
+from controller.site.settings.types import HoursOfSupply, SettingsTable
 from controller.site.supply import served_demand_lps
 from forecast.holidays import Holidays
 
 TOTAL = "total"  # the name of all customers together
 MAIN_METER = "tariff"  # the power meter of the pumps that no other names
 
-_Own = TypeVar("_Own", bound=Table)
+_Own = TypeVar("_Own", bound=SettingsTable)
 _HasReserve = TypeVar("_HasReserve", TankSettings, ReserveWindow)
 
 
@@ -33,9 +33,9 @@ class PowerMeter:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`controller.site.loader` makes these, and has checked every id. A site holds no secret and can be pickled."""
+    """A validated site: its settings and its network. It holds no secret, and can be pickled."""
 
-    settings: Settings
+    settings: SiteSettings
     network: Network
     path: Path | None = None  # None for a bare network
     notices: tuple[str, ...] = field(default=())
@@ -149,7 +149,7 @@ class Site:
     @cached_property
     def signals(self) -> tuple[MappedSignal, ...]:
         """The signals that come on a gateway's own topics."""
-        tables: list[tuple[Literal["tank", "pump", "valve", "meter"], str, Table]] = []
+        tables: list[tuple[Literal["tank", "pump", "valve", "meter"], str, SettingsTable]] = []
         tables += [("tank", name, tank) for name, tank in self.tanks.items()]
         tables += [(self.kind(name), name, link) for name, link in self.links.items()]
         tables += [("meter", name, meter) for name, meter in self.settings.flow_meter.items()]
@@ -171,5 +171,5 @@ class Site:
         return f"{local:%a} {local.day} {local:%b %H:%M %Z}"
 
 
-def _merged(own: _Own, common: Table) -> _Own:
+def _merged(own: _Own, common: SettingsTable) -> _Own:
     return own.model_copy(update={key: getattr(common, key) for key in common.model_fields_set - own.model_fields_set})

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 Place = tuple[str | int, ...]  # keys, and positions in arrays of tables
-Fault = tuple[Place, str]  # where a file is wrong, and how to mend it
+Fault = tuple[Place, str]  # where a file is wrong, and how to fix it
 
 _PART = r"""(?:[\w-]+|"(?:[^"\\]|\\.)*"|'[^']*')"""
 _KEY = rf"{_PART}(?:\s*\.\s*{_PART})*"

@@ -1,4 +1,4 @@
-"""What can only be checked against the network: ids, levels and clashes."""
+"""The checks of a site file that need its network: ids, levels and conflicts."""
 
 from collections.abc import Collection, Iterable, Iterator
 from datetime import date, datetime, time, timedelta
@@ -72,7 +72,7 @@ def _clashes(site: Site) -> Iterator[Fault]:
 
 
 def _unpriced(site: Site) -> Iterator[Fault]:
-    """An hour with no price must never read as free."""
+    """Finds hours with no price, which must never be taken as free."""
     for name, meter in site.power_meters.items():
         place: Place = ("tariff",) if name == MAIN_METER else ("power_meter", name)
         if meter.tariff.band and meter.tariff.price is None and (gap := _first_gap(meter.tariff.band)):

@@ -1,1 +1,1 @@
-"""The operator's page, the HTTP routes and the HTML reports."""
+"""The operator's page, the HTTP routes, the metrics and the HTML reports. Start with `app.py`."""

@@ -19,9 +19,9 @@ from starlette.staticfiles import StaticFiles
 from controller.control.status import Status
 from controller.monitoring.daemon_view import DaemonSnapshot, DaemonView
 from controller.monitoring.monitor import DaemonMonitor
-from controller.web.auth import Fence, Gate, is_loopback
-from controller.web.charts.live import live_scene
-from controller.web.charts.network_map import atlas
+from controller.web.auth import SecurityMiddleware, TokenAuth, is_loopback
+from controller.web.charts.live import live_chart_data
+from controller.web.charts.network_map import network_map
 from controller.web.charts.reasons import plan_reasons
 from controller.web.metrics import Metrics
 
@@ -30,12 +30,12 @@ MAX_ORDER_BYTES = 16 * 2**10
 _STANDBY = "This daemon is on standby. Use the active one."
 
 
-def create_app(host: DaemonView, monitor: DaemonMonitor, open_orders: bool = False) -> Starlette:
-    """`open_orders` takes orders with no token, and only ever on loopback."""
+def create_app(daemon: DaemonView, monitor: DaemonMonitor, open_orders: bool = False) -> Starlette:
+    """The ASGI application. With `open_orders` it takes orders with no token, but only on loopback."""
     mimetypes.add_type("text/javascript", ".js")  # some Windows registries say otherwise, and browsers then refuse it
-    address = host.snapshot().site.settings.web.address
+    address = daemon.snapshot().site.settings.web.address
     loopback_only = address is None or is_loopback(address[0])
-    routes = _Routes(host, monitor, Gate(open_orders and loopback_only))
+    routes = _Routes(daemon, monitor, TokenAuth(open_orders and loopback_only))
     return Starlette(
         routes=[
             Route("/", lambda _: FileResponse(STATIC / "index.html")),
@@ -50,42 +50,42 @@ def create_app(host: DaemonView, monitor: DaemonMonitor, open_orders: bool = Fal
             Route("/page/map", routes.map),
             Mount("/static", StaticFiles(directory=STATIC)),
         ],
-        middleware=[Middleware(Fence, loopback_only), Middleware(GZipMiddleware, compresslevel=1)],
+        middleware=[Middleware(SecurityMiddleware, loopback_only), Middleware(GZipMiddleware, compresslevel=1)],
         exception_handlers={HTTPException: _refusal},
     )
 
 
 class _Routes:
-    def __init__(self, host: DaemonView, monitor: DaemonMonitor, gate: Gate) -> None:
-        self._host, self._monitor, self._gate = host, monitor, gate
-        self._atlas = lru_cache(1)(atlas)
+    def __init__(self, daemon: DaemonView, monitor: DaemonMonitor, auth: TokenAuth) -> None:
+        self._daemon, self._monitor, self._auth = daemon, monitor, auth
+        self._atlas = lru_cache(1)(network_map)
 
     # The probes are asynchronous, so that they never queue behind the charts for a thread.
     async def health(self, _: Request) -> Response:
-        return _verdict(None if self._host.snapshot().healthy else "The control loop has stalled.")
+        return _verdict(None if self._daemon.snapshot().healthy else "The control loop has stalled.")
 
     async def readiness(self, request: Request) -> Response:
-        seen = self._host.snapshot()
+        seen = self._daemon.snapshot()
         passed_over = "active" in request.query_params and seen.status is None
         return _verdict(_STANDBY if passed_over else seen.not_ready)
 
     def metrics(self, _: Request) -> Response:
-        ours = generate_latest(Metrics(self._host.snapshot(), self._monitor.costs))
+        ours = generate_latest(Metrics(self._daemon.snapshot(), self._monitor.costs))
         return Response(ours + generate_latest(PROCESS_COLLECTOR), media_type=CONTENT_TYPE_LATEST)
 
     def status(self, _: Request) -> Response:
-        return Response(self._host.status_payload(), media_type="application/json")
+        return Response(self._daemon.status_payload(), media_type="application/json")
 
     def plan(self, _: Request) -> Response:
         self._active()
-        if (payload := self._host.plan_payload()) is None:
+        if (payload := self._daemon.plan_payload()) is None:
             raise HTTPException(404, "There is no plan yet.")
         return Response(payload, media_type="application/json")
 
     async def override(self, request: Request) -> Response:
         seen, _ = self._active()
-        self._gate.admit(request, seen.site.settings.web)
-        ack = await run_in_threadpool(self._host.override, await _body(request))
+        self._auth.admit(request, seen.site.settings.web)
+        ack = await run_in_threadpool(self._daemon.override, await _body(request))
         if ack is None:
             raise HTTPException(504, "No answer came in time. The order may still hold: look before you repeat it.")
         return _json({"id": ack.id, "accepted": ack.accepted, "message": ack.message}, 200 if ack.accepted else 422)
@@ -98,7 +98,7 @@ class _Routes:
                 "network": seen.site.network.digest,
                 "speed": seen.speed,
                 "healthy": seen.healthy,
-                "orders": self._gate.orders(seen.site.settings.web),
+                "orders": self._auth.orders(seen.site.settings.web),
                 "status": status,
                 "reasons": plan_reasons(status, seen.plan, self._monitor.fills),
                 "costs": costs and {**vars(costs), "saved": costs.saved},
@@ -108,15 +108,15 @@ class _Routes:
     def charts(self, _: Request) -> Response:
         seen, status = self._active()
         with self._monitor.lock:
-            return _json(live_scene(seen.site, status, seen.plan, self._monitor.trends))
+            return _json(live_chart_data(seen.site, status, seen.plan, self._monitor.trends))
 
     def map(self, _: Request) -> Response:
-        return _json(self._atlas(self._host.snapshot().site.network))
+        return _json(self._atlas(self._daemon.snapshot().site.network))
 
     def _active(self) -> tuple[DaemonSnapshot, Status]:
-        seen = self._host.snapshot()
+        seen = self._daemon.snapshot()
         if seen.status is None:
-            # Hanging up lets a load balancer give the client's next try to the other daemon.
+            # Closing the connection lets a load balancer give the client's next try to the other daemon.
             raise HTTPException(503, _STANDBY, {"Connection": "close"})
         return seen, seen.status
 

@@ -1,4 +1,4 @@
-"""Who may read the page, and who may give orders through it."""
+"""Access control: who may read the page, and who may give orders through it."""
 
 import hmac
 import ipaddress
@@ -32,11 +32,8 @@ def is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-class Fence:
-    """Adds the browser's safeguards to each reply.
-
-    On loopback it also refuses other host names, or any web site could read the page by pointing its name here.
-    """
+class SecurityMiddleware:
+    """Adds security headers to each reply. On loopback it also refuses other host names, against DNS rebinding."""
 
     def __init__(self, app: ASGIApp, loopback_only: bool) -> None:
         self._app, self._loopback_only = app, loopback_only
@@ -59,7 +56,9 @@ def _names_loopback(headers: Headers) -> bool:
     return False
 
 
-class Gate:
+class TokenAuth:
+    """Checks the token on requests that give orders."""
+
     def __init__(self, open_orders: bool) -> None:
         self._open = open_orders
         self._wrong: Counter[str] = Counter()

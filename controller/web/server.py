@@ -19,7 +19,7 @@ _STOP_WITHIN_S = 2
 def serve(
     host: DaemonView, open_orders: bool = False, true_costs: Callable[[], Costs | None] | None = None
 ) -> Iterator[str]:
-    """Gives the page's URL. `true_costs` stands in for the estimate of the saving."""
+    """Runs the server, and yields the page's URL. `true_costs` replaces the estimate of the saving."""
     settings = host.snapshot().site.settings.web
     assert settings.address, "the caller leaves the server out where web.listen is off"
     settings.token()  # one that cannot be read is better found now than in an emergency

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The demand forecast: exponential smoothing, corrected by a regression. Start with `model.py`."""

@@ -5,14 +5,19 @@ from datetime import date, datetime, tzinfo
 
 import numpy as np
 
-from forecast.demand.model import MOST_HISTORY_HOURS, Forecast, Weather, forecast_demand
-from forecast.readers.table import Table
+from forecast.demand.model import MOST_HISTORY_HOURS, QuantileForecast, Weather, forecast_demand
+from forecast.readers.table import TimeSeriesTable
 from forecast.weather import weather_columns
 
 
 def forecast_table(
-    history: Table, start: datetime, hours: int, zone: tzinfo, holidays: Container[date], weather: Table | None
-) -> list[Forecast]:
+    history: TimeSeriesTable,
+    start: datetime,
+    hours: int,
+    zone: tzinfo,
+    holidays: Container[date],
+    weather: TimeSeriesTable | None,
+) -> list[QuantileForecast]:
     """No demand from `start` on is used. Weather after it is taken as a forecast."""
     start_s = start.timestamp()
     columns = [column.before(start_s) for column in history.columns]

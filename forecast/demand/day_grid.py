@@ -13,7 +13,7 @@ SATURDAY, SUNDAY = 5, 6
 
 
 @dataclass(frozen=True)
-class Days:
+class DayGrid:
     """Arrays have a row for each day and a column for each of its 24 hours."""
 
     today: int  # the row with which the forecast begins
@@ -32,7 +32,7 @@ class Days:
         return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan).reshape(self.weekday.shape)
 
 
-def lay_days(start: datetime, past_hours: int, hours: int, zone: tzinfo, holidays: Container[date]) -> Days:
+def day_grid(start: datetime, past_hours: int, hours: int, zone: tzinfo, holidays: Container[date]) -> DayGrid:
     start_s, local = start.timestamp(), start.astimezone(zone)
 
     def offset_h(hour: int) -> float:
@@ -55,7 +55,7 @@ def lay_days(start: datetime, past_hours: int, hours: int, zone: tzinfo, holiday
     is_bridge = ~is_off & np.roll(is_off, 1) & np.roll(is_off, -1)
     clock = local.hour + np.arange(24)
     index = 1 + np.arange(rows)[:, None] + clock // 24
-    return Days(
+    return DayGrid(
         today=today,
         cells=wall + 24 * today,
         hour=clock % 24,

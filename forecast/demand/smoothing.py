@@ -1,10 +1,10 @@
-"""What each day's demand was expected to be, from the days before it: running means that shrug off gaps and spikes."""
+"""The seasonal baseline: each day's expected demand from earlier days, by robust exponential smoothing."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from forecast.demand.day_grid import SATURDAY, Days, Floats
+from forecast.demand.day_grid import SATURDAY, DayGrid, Floats
 
 _SPIKE = 4.0  # times the usual error; a reading further out counts as only this far
 _LEVEL_DAYS = (1.5, 5.0, 20.0)  # half-lives of the recent level of each hour
@@ -13,15 +13,15 @@ _SAME_DAY_WEEKS = 1.5
 
 
 @dataclass(frozen=True)
-class Habits:
-    """Row d of each array uses only the days before d."""
+class SeasonalBaseline:
+    """The smoothed demand, by day and hour. Row d of each array uses only the days before d."""
 
     levels: Floats  # by day, half-life and hour: a working day's demand
     effects: Floats  # by day, weekday and hour: what that weekday adds
     kinds: Floats  # likewise, with Monday to Friday pooled
     same_day: Floats  # by day, weekday and hour: that weekday's own recent demand
     surprises: Floats  # by day and hour: the day before's demand less what was expected, 0 where unknown
-    error: Floats  # by day and hour: the usual size of a surprise
+    error: Floats  # by day and hour: the usual size of an error
 
 
 class _Mean:
@@ -39,8 +39,8 @@ class _Mean:
         return np.where(self.weight > 0, self.total / np.maximum(self.weight + self._doubt, 1e-9), otherwise)
 
 
-def learn_habits(demand: Floats, days: Days) -> Habits:
-    """`demand` is in units of its own typical size."""
+def fit_baseline(demand: Floats, days: DayGrid) -> SeasonalBaseline:
+    """The baseline of `demand`, which is (days, 24) and in units of its own typical size."""
     hours, weekdays = np.arange(24), np.arange(7)[:, None]
     kind_of = np.maximum(weekdays - SATURDAY + 1, 0)
     level = _Mean((len(_LEVEL_DAYS), 24), np.array(_LEVEL_DAYS)[:, None])
@@ -68,4 +68,4 @@ def learn_habits(demand: Floats, days: Days) -> Habits:
         kind.add(seen - levels[1], ordinary * ~is_new * (kind_of == kind_of[weekday, 0]))
         effect.add(seen - levels[1] - kinds[weekday, hours], ordinary * ~is_new * (weekdays == weekday))
         same_day.add(seen, ordinary * (weekdays == weekday))
-    return Habits(*(np.array(part) for part in zip(*rows, strict=True)))
+    return SeasonalBaseline(*(np.array(part) for part in zip(*rows, strict=True)))

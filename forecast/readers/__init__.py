@@ -1,1 +1,1 @@
-"""TODO"""
+"""Reads time series from CSV and Excel files as people save them. Start with `table.py`."""

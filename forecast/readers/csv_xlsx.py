@@ -32,7 +32,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Row:
+class SheetRow:
     line: int
     cells: list[Cell]
 
@@ -43,7 +43,7 @@ class Row:
 @dataclass(frozen=True)
 class Sheet:
     name: str  # for messages
-    rows: list[Row]  # none is empty
+    rows: list[SheetRow]  # none is empty
     separator: str | None = None
     notices: tuple[str, ...] = ()
 
@@ -103,7 +103,7 @@ def _regularity(lines: list[str], separator: str) -> float:
     return round(5 * max(widths.values(), default=0) / max(len(lines), 1))
 
 
-def _rows(numbered: Iterable[tuple[int, Iterable[Cell]]], name: str) -> list[Row]:
+def _rows(numbered: Iterable[tuple[int, Iterable[Cell]]], name: str) -> list[SheetRow]:
     rows, count = [], 0
     for line, raw in numbered:
         cells = [" ".join(cell.split()) if isinstance(cell, str) else cell for cell in raw]
@@ -114,7 +114,7 @@ def _rows(numbered: Iterable[tuple[int, Iterable[Cell]]], name: str) -> list[Row
             limit = f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
             raise DataError(f"{name}, line {line}: the file has over {limit}. Export less of it.")
         if cells:
-            rows.append(Row(line, cells))
+            rows.append(SheetRow(line, cells))
     return rows
 
 

@@ -4,16 +4,16 @@ import re
 from itertools import pairwise
 
 from forecast.errors import DataError
-from forecast.readers.csv_xlsx import Row
-from forecast.readers.table_detection import When
+from forecast.readers.csv_xlsx import SheetRow
+from forecast.readers.table_detection import TimeColumns
 from forecast.readers.timestamps import Stamp
 
 _STATED = {"dmy": r"dd?\W?mm?\W?yy|tt\W?mm|jj\W?mm", "mdy": r"mm?\W?dd?\W?yy", "ymd": r"yy\W?mm\W?dd"}
 
 
-def date_order(name: str, when: When, rows: list[Row], stamps: list[Stamp]) -> tuple[str, list[str]]:
+def date_order(name: str, when: TimeColumns, rows: list[SheetRow], stamps: list[Stamp]) -> tuple[str, list[str]]:
     """The order, or "" where no date needs one; and a notice where more than one order was possible."""
-    written: dict[tuple[int, int, int], tuple[Row, Stamp]] = {}
+    written: dict[tuple[int, int, int], tuple[SheetRow, Stamp]] = {}
     for row, stamp in zip(rows, stamps, strict=True):
         if stamp.mark and stamp.parts:
             written.setdefault(stamp.parts, (row, stamp))

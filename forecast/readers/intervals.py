@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 
 from forecast.errors import DataError
 from forecast.readers import timestamps
-from forecast.readers.csv_xlsx import Row
+from forecast.readers.csv_xlsx import SheetRow
 from forecast.readers.date_order import date_order
 from forecast.readers.options import ReadOptions
-from forecast.readers.table_detection import When, words
+from forecast.readers.table_detection import TimeColumns, words
 from forecast.readers.timestamps import Span, Stamp
 
 _DAY_S = 86400
@@ -51,8 +51,12 @@ class _Reading:
     length_s: int | None = None
 
 
-class Clock:
-    def __init__(self, name: str, start: When, end: When | None, title: str, options: ReadOptions) -> None:
+class IntervalResolver:
+    """Resolves one table's wall-clock times, across clock changes, into intervals in UTC."""
+
+    def __init__(
+        self, name: str, start: TimeColumns, end: TimeColumns | None, title: str, options: ReadOptions
+    ) -> None:
         self._name, self._start, self._end, self._options = name, start, end, options
         self.zone = _stated_zone(start.heading) or _stated_zone(title, in_title=True)
         self.zone = self.zone or (ZoneInfo(options.timezone) if options.timezone else None)
@@ -60,26 +64,26 @@ class Clock:
         self._order = options.date_order or ""
         self._days: dict[object, int] = {}
 
-    def _fail(self, row: Row, message: str) -> DataError:
+    def _fail(self, row: SheetRow, message: str) -> DataError:
         return DataError(f"{self._name}, line {row.line}: {message}")
 
-    def spans(self, rows: list[Row], when: When | None = None) -> list[Span]:
+    def spans(self, rows: list[SheetRow], when: TimeColumns | None = None) -> list[Span]:
         when, known, spans = when or self._start, dict[object, Span | None](), []
         for row in rows:
             cell = row.cell(when.dates)
             if cell not in known:
-                known[cell] = timestamps.dated(cell, may_be_number=True)
+                known[cell] = timestamps.parse_date(cell, may_be_number=True)
             if (span := known[cell]) is None:
                 raise self._fail(row, f"'{str(cell)[:40]}' is not a date and time. Write it like 2030-01-31 06:00.")
             spans.append(span)
         return spans
 
-    def settle_date_order(self, rows: list[Row], spans: list[Span]) -> None:
+    def settle_date_order(self, rows: list[SheetRow], spans: list[Span]) -> None:
         if not self._order:
             self._order, notices = date_order(self._name, self._start, rows, [stamp for stamp, _ in spans])
             self.notices += notices
 
-    def _midnight_s(self, row: Row, stamp: Stamp) -> int:
+    def _midnight_s(self, row: SheetRow, stamp: Stamp) -> int:
         if (key := (stamp.parts, stamp.mark)) not in self._days:
             try:
                 day = stamp.day(self._order)
@@ -92,12 +96,12 @@ class Clock:
             self._days[key] = (day - _EPOCH.date()).days * _DAY_S
         return self._days[key]
 
-    def _readings(self, rows: list[Row], spans: list[Span], when: When) -> tuple[list[_Reading], bool]:
+    def _readings(self, rows: list[SheetRow], spans: list[Span], when: TimeColumns) -> tuple[list[_Reading], bool]:
         """Also whether the times must be the ends of their intervals."""
         midnights = [self._midnight_s(row, span[0]) for row, span in zip(rows, spans, strict=True)]
         if when.times is not None:
             cells = [row.cell(when.times) for row in rows]
-            known = {cell: timestamps.timed(cell) for cell in set(cells)}
+            known = {cell: timestamps.parse_time_of_day(cell) for cell in set(cells)}
             if 2 * sum(known[cell] is None for cell in cells) > len(cells):
                 return self._counted(rows, midnights, when.times), False
             for row, cell in zip(rows, cells, strict=True):
@@ -113,11 +117,11 @@ class Clock:
         seconds = {span[0].second for span in spans}
         return readings, _DAY_S in seconds and 0 not in seconds
 
-    def _counted(self, rows: list[Row], midnights: list[int], column: int) -> list[_Reading]:
+    def _counted(self, rows: list[SheetRow], midnights: list[int], column: int) -> list[_Reading]:
         """Periods numbered from 1 count real time, unless a number is repeated or left out at a clock change."""
         numbers, by_day = [], defaultdict(list)
         for row, midnight_s in zip(rows, midnights, strict=True):
-            if (number := timestamps.numbered(row.cell(column))) is None:
+            if (number := timestamps.parse_period(row.cell(column))) is None:
                 raise self._fail(row, f"'{str(row.cell(column))[:40]}' is not the number of an hour or a period.")
             numbers.append(number)
             by_day[midnight_s].append(number)
@@ -151,7 +155,7 @@ class Clock:
         before, after = zone.utcoffset(wall), zone.utcoffset(wall.replace(fold=1))
         return int((before or timedelta()).total_seconds()), int((after or timedelta()).total_seconds())
 
-    def _moments_s(self, row: Row, wall_s: int, zone: int | str | None) -> list[int]:
+    def _moments_s(self, row: SheetRow, wall_s: int, zone: int | str | None) -> list[int]:
         """The UTC times that this wall-clock time can be: none in a skipped hour, and two in a repeated one."""
         if isinstance(zone, int):
             return [wall_s - zone]
@@ -174,7 +178,7 @@ class Clock:
             return [wall_s - named[0]]
         return [] if before < after else sorted({wall_s - before, wall_s - after})
 
-    def intervals(self, rows: list[Row], spans: list[Span], has_values: list[bool]) -> list[tuple[int, int, int]]:
+    def intervals(self, rows: list[SheetRow], spans: list[Span], has_values: list[bool]) -> list[tuple[int, int, int]]:
         """For each row that stands for real time, oldest first: its start and end in POSIX seconds, and its index."""
         readings, must_end = self._readings(rows, spans, self._start)
         if self._end:
@@ -235,7 +239,7 @@ class Clock:
             for at_s, length_s, index in found
         ]
 
-    def _length_s(self, row: Row, reading: _Reading, start_s: int) -> int | None:
+    def _length_s(self, row: SheetRow, reading: _Reading, start_s: int) -> int | None:
         """Across a clock change, files give an end by the old clock or by the new; the shorter reading is true."""
         if reading.end is None:
             return None
@@ -255,7 +259,7 @@ class Clock:
             raise self._fail(row, "the interval ends before it begins. Mend that row.")
         return min(length for length in lengths if length > 0)
 
-    def _steps_s(self, row: Row, times_s: list[int], backwards: bool) -> dict[int, int]:
+    def _steps_s(self, row: SheetRow, times_s: list[int], backwards: bool) -> dict[int, int]:
         """Each time's interval, where rows give none: up to the next row, unless rows are missing there."""
         if len(times_s) < 2:
             raise self._fail(row, "one time does not show how long it lasts. Add a column with the end, or more rows.")

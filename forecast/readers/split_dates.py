@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from forecast.readers.csv_xlsx import Cell, Row, Sheet
+from forecast.readers.csv_xlsx import Cell, Sheet, SheetRow
 
 _MOST_TITLE_ROWS = 200
 _PART_WORDS = {
@@ -33,7 +33,7 @@ def _part(heading: Cell) -> str:
     return next((part for part, words in _PART_WORDS.items() if re.fullmatch(words, str(heading), re.IGNORECASE)), "-")
 
 
-def _joined(row: Row, first: int, order: str, has_minutes: bool) -> Row:
+def _joined(row: SheetRow, first: int, order: str, has_minutes: bool) -> SheetRow:
     """The row itself, unless those cells are a year and other small whole numbers."""
     after = first + 3 + 2 * has_minutes
     texts = [cell if isinstance(cell, str) else f"{cell:g}" for cell in map(row.cell, range(first, after))]
@@ -44,6 +44,6 @@ def _joined(row: Row, first: int, order: str, has_minutes: bool) -> Row:
     return _replaced(row, first, after, stamp)
 
 
-def _replaced(row: Row, first: int, after: int, text: str) -> Row:
+def _replaced(row: SheetRow, first: int, after: int, text: str) -> SheetRow:
     """Later columns keep their numbers, which name those that have no heading."""
-    return Row(row.line, [*row.cells[:first], *[""] * (after - first - 1), text, *row.cells[after:]])
+    return SheetRow(row.line, [*row.cells[:first], *[""] * (after - first - 1), text, *row.cells[after:]])

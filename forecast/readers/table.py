@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from forecast.errors import DataError
 from forecast.readers import numbers
-from forecast.readers.csv_xlsx import MAX_COLUMNS, Row, Sheet, read_sheets
-from forecast.readers.intervals import Clock
+from forecast.readers.csv_xlsx import MAX_COLUMNS, Sheet, SheetRow, read_sheets
+from forecast.readers.intervals import IntervalResolver
 from forecast.readers.options import ReadOptions
-from forecast.readers.table_detection import Layout, find_layout
+from forecast.readers.table_detection import TableLayout, find_layout
 
 Floats = NDArray[np.float64]
 
@@ -55,7 +55,7 @@ class Heading:
 
 
 @dataclass(frozen=True)
-class Table:
+class TimeSeriesTable:
     name: str
     columns: list[Column]
     context: str  # the title, and the text that every row repeats: where a unit may be stated
@@ -65,7 +65,7 @@ class Table:
 
 def read_table(
     path: str | Path, options: ReadOptions, choose: Callable[[str, list[Heading]], list[int]] | None = None
-) -> Table:
+) -> TimeSeriesTable:
     """`choose` picks from the headings, so that a fault in a column that is not wanted stops nothing."""
     sheet, layout = _only_table(Path(path), options)
     parts = _parts(layout)
@@ -75,7 +75,7 @@ def read_table(
         raise DataError(f"{sheet.name}, line {layout.rows[0].line}: the table has {found}. Is it the right file?")
     headings = [_heading(layout, area, parts[area], column) for area, column in series]
     chosen = choose(sheet.name, headings) if choose else range(len(series))
-    clock = Clock(sheet.name, layout.start, layout.end, layout.title, options)
+    clock = IntervalResolver(sheet.name, layout.start, layout.end, layout.title, options)
     cells = ((row.line, row.cell(column)) for row in layout.rows for column in layout.values)
     mark = {"point": ".", "comma": ","}.get(options.decimal or "") or numbers.decimal_mark(sheet, cells)
     columns = {}
@@ -89,12 +89,12 @@ def read_table(
             columns[index] = _column(sheet, rows, headings[index].name, intervals, by_row)
     repeated = [texts.pop() for column in layout.texts if len(texts := _texts(layout.rows, column)) == 1]
     notices = tuple(dict.fromkeys([*sheet.notices, *layout.notices, *clock.notices]))
-    return Table(
+    return TimeSeriesTable(
         sheet.name, [columns[index] for index in chosen], " ".join([layout.title, *repeated]), clock.zone, notices
     )
 
 
-def _only_table(path: Path, options: ReadOptions) -> tuple[Sheet, Layout]:
+def _only_table(path: Path, options: ReadOptions) -> tuple[Sheet, TableLayout]:
     tables = [(sheet, layout) for sheet in read_sheets(path, options) if (layout := find_layout(sheet))]
     if not tables:
         raise DataError(
@@ -106,11 +106,11 @@ def _only_table(path: Path, options: ReadOptions) -> tuple[Sheet, Layout]:
     return tables[0]
 
 
-def _texts(rows: list[Row], column: int) -> set[str]:
+def _texts(rows: list[SheetRow], column: int) -> set[str]:
     return {str(row.cell(column)) for row in rows} - {""}
 
 
-def _parts(layout: Layout) -> dict[str, list[Row]]:
+def _parts(layout: TableLayout) -> dict[str, list[SheetRow]]:
     """Where each time comes once for each area or node, the rows of each; otherwise all the rows."""
     rows, start = layout.rows, layout.start
     times = [(row.cell(start.dates), None if start.times is None else row.cell(start.times)) for row in rows]
@@ -119,19 +119,19 @@ def _parts(layout: Layout) -> dict[str, list[Row]]:
         for columns in [*([column] for column in varying), varying]:
             areas = [" ".join(str(row.cell(column)) for column in columns) for row in rows]
             if len(set(zip(times, areas, strict=True))) > 0.9 * len(rows):
-                parts: dict[str, list[Row]] = {}
+                parts: dict[str, list[SheetRow]] = {}
                 for area, row in zip(areas, rows, strict=True):
                     parts.setdefault(area, []).append(row)
                 return parts
     return {"": rows}
 
 
-def _heading(layout: Layout, area: str, rows: list[Row], column: int) -> Heading:
+def _heading(layout: TableLayout, area: str, rows: list[SheetRow], column: int) -> Heading:
     own = layout.headings[column] or f"column {column + 1}"
     return Heading(f"{area} {own}".strip(), own, all(numbers.is_missing(row.cell(column)) for row in rows))
 
 
-def _values(sheet: Sheet, rows: list[Row], column: int, heading: str, mark: str) -> list[float]:
+def _values(sheet: Sheet, rows: list[SheetRow], column: int, heading: str, mark: str) -> list[float]:
     values = []
     for row in rows:
         try:
@@ -144,7 +144,7 @@ def _values(sheet: Sheet, rows: list[Row], column: int, heading: str, mark: str)
     return values
 
 
-def _column(sheet: Sheet, rows: list[Row], name: str, intervals: NDArray[np.int64], by_row: Floats) -> Column:
+def _column(sheet: Sheet, rows: list[SheetRow], name: str, intervals: NDArray[np.int64], by_row: Floats) -> Column:
     """Rows that repeat one another count once. Rows that contradict one another are refused."""
     starts_s, ends_s, indices = intervals[~np.isnan(by_row[intervals[:, 2].astype(int)])].astype(np.int64).T
     values = by_row[indices]

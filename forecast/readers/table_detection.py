@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from forecast.errors import DataError
 from forecast.readers import timestamps
-from forecast.readers.csv_xlsx import Cell, Row, Sheet
+from forecast.readers.csv_xlsx import Cell, Sheet, SheetRow
 from forecast.readers.numbers import is_missing, is_number
 from forecast.readers.split_dates import with_whole_dates
 
@@ -23,7 +23,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|\S{1,8} ?/ ?\S{1,4}|°.|%|mm")
 
 
 @dataclass(frozen=True)
-class When:
+class TimeColumns:
     """A column with dates, and one with times of day or period numbers if they stand apart."""
 
     dates: int
@@ -38,12 +38,12 @@ class When:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     title: str
     headings: list[str]
-    rows: list[Row]
-    start: When
-    end: When | None
+    rows: list[SheetRow]
+    start: TimeColumns
+    end: TimeColumns | None
     values: list[int]
     texts: list[int]
     notices: tuple[str, ...]
@@ -54,7 +54,7 @@ def words(heading: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", heading)
 
 
-def find_layout(sheet: Sheet) -> Layout | None:
+def find_layout(sheet: Sheet) -> TableLayout | None:
     """None where the sheet has no rows of dates and numbers."""
     if (found := _first_data_row(sheet.rows)) is None and (joined := with_whole_dates(sheet)):
         sheet, found = joined, _first_data_row(joined.rows)
@@ -66,15 +66,15 @@ def find_layout(sheet: Sheet) -> Layout | None:
     slots = [
         column
         for column, heading in enumerate(headings)
-        if timestamps.timed(heading) or timestamps.numbered(heading) is not None
+        if timestamps.parse_time_of_day(heading) or timestamps.parse_period(heading) is not None
     ]
     if len(slots) >= 23 and not any(
-        (span := timestamps.dated(row.cell(dates), True)) and span[0].second for row in rows[:_SAMPLE]
+        (span := timestamps.parse_date(row.cell(dates), True)) and span[0].second for row in rows[:_SAMPLE]
     ):
         # A row for each day and a column for each hour: the same table, the long way.
         title = " ".join([title, *(heading for column, heading in enumerate(headings) if column not in slots)])
         rows = [
-            Row(row.line, [row.cell(dates), headings[c], row.cell(c)])
+            SheetRow(row.line, [row.cell(dates), headings[c], row.cell(c)])
             for row in rows
             for c in slots
             if not is_missing(row.cell(c))
@@ -86,36 +86,36 @@ def find_layout(sheet: Sheet) -> Layout | None:
     others = [column for column in range(len(headings)) if column not in clock_columns]
     values = [column for column in others if _holds_numbers(rows, column, headings[column])]
     texts = [column for column in others if column not in values]
-    return Layout(title, headings, rows, start, end, values, texts, notices)
+    return TableLayout(title, headings, rows, start, end, values, texts, notices)
 
 
-def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
+def _first_data_row(rows: list[SheetRow]) -> tuple[int, int] | None:
     """The first of several rows with a date in the same column, and that column."""
     for counted in (False, True):
         for index, row in enumerate(rows[:_MOST_TITLE_ROWS]):
             for column, cell in enumerate(row.cells):
                 above = [str(other.cell(column)) for other in rows[max(index - 2, 0) : index]]
                 may_be_number = counted and any(map(_TIME_WORDS.search, above))
-                if timestamps.dated(cell, may_be_number) and _begins_table(rows, index, column, counted):
+                if timestamps.parse_date(cell, may_be_number) and _begins_table(rows, index, column, counted):
                     return index, column
     return None
 
 
-def _begins_table(rows: list[Row], index: int, column: int, counted: bool) -> bool:
+def _begins_table(rows: list[SheetRow], index: int, column: int, counted: bool) -> bool:
     """A title can hold a date too, but it has no numbers beside it and no dates below it."""
     cells, below = rows[index].cells, [other.cell(column) for other in rows[index + 1 : index + 3]]
     if column and str(cells[column - 1]).endswith(":"):
         return False
     if any(map(is_number, cells[:column] + cells[column + 1 :])):
-        return len(below) < 2 or any(cell == "" or timestamps.dated(cell, counted) for cell in below[:1])
-    return bool(below) and all(timestamps.dated(cell, counted) for cell in below)
+        return len(below) < 2 or any(cell == "" or timestamps.parse_date(cell, counted) for cell in below[:1])
+    return bool(below) and all(timestamps.parse_date(cell, counted) for cell in below)
 
 
 def _text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:g}"
 
 
-def _headings(above: list[Row], width: int) -> tuple[str, list[str]]:
+def _headings(above: list[SheetRow], width: int) -> tuple[str, list[str]]:
     """The title and the headings, which may have their units on a row of their own."""
     above = [row for row in above if not all(re.fullmatch(r"[-=:]*", _text(cell)) for cell in row.cells)]
     wide = [row for row in above if len(row.cells) >= min(width, 2)]
@@ -129,19 +129,19 @@ def _headings(above: list[Row], width: int) -> tuple[str, list[str]]:
     return " ".join(_text(cell) for row in above if row not in lines for cell in row.cells), headings
 
 
-def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tuple[list[Row], tuple[str, ...]]:
+def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tuple[list[SheetRow], tuple[str, ...]]:
     """Leaves out repeated headings and a footer. A date that is given once for a run of rows is copied down."""
-    rows: list[Row] = []
+    rows: list[SheetRow] = []
     above, skipped = [row.cells for row in sheet.rows[:first]], []
     for row in sheet.rows[first:]:
         cell = row.cell(dates)
         if (
             cell == ""
             and len(row.cells) > 2
-            and (timestamps.timed(row.cell(dates + 1)) or timestamps.numbered(row.cell(dates + 1)))
+            and (timestamps.parse_time_of_day(row.cell(dates + 1)) or timestamps.parse_period(row.cell(dates + 1)))
         ):
-            row = Row(row.line, [*row.cells[:dates], rows[-1].cell(dates), *row.cells[dates + 1 :]])
-        elif isinstance(cell, str) and not cell[:1].isdigit() and not timestamps.dated(cell):
+            row = SheetRow(row.line, [*row.cells[:dates], rows[-1].cell(dates), *row.cells[dates + 1 :]])
+        elif isinstance(cell, str) and not cell[:1].isdigit() and not timestamps.parse_date(cell):
             if row.cells not in above and not _text(row.cells[0]).startswith("#"):
                 skipped.append(row)
             continue
@@ -166,29 +166,35 @@ def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tup
     return rows, notices
 
 
-def _counts_periods(rows: list[Row], dates: int) -> bool:
+def _counts_periods(rows: list[SheetRow], dates: int) -> bool:
     """Whether the column after the dates counts through most of a day, whatever its heading."""
-    counts = [(row.cell(dates), timestamps.numbered(row.cell(dates + 1)) or 0) for row in rows[: 5 * _SAMPLE]]
+    counts = [(row.cell(dates), timestamps.parse_period(row.cell(dates + 1)) or 0) for row in rows[: 5 * _SAMPLE]]
     steps = [abs(later - count) == 1 for (day, count), (next_day, later) in pairwise(counts) if day == next_day]
-    is_day = (span := timestamps.dated(rows[0].cell(dates), True)) and span[0].second is None
+    is_day = (span := timestamps.parse_date(rows[0].cell(dates), True)) and span[0].second is None
     return bool(is_day) and max(count for _, count in counts) >= 23 and sum(steps) > 0.9 * len(steps)
 
 
-def _time_columns(headings: list[str], sample: list[Row], dates: int, counts: bool) -> tuple[list[When], set[int]]:
+def _time_columns(
+    headings: list[str], sample: list[SheetRow], dates: int, counts: bool
+) -> tuple[list[TimeColumns], set[int]]:
     """Every way that the table gives a time, and all the columns that those use."""
-    whens: list[When] = []
+    whens: list[TimeColumns] = []
     days, used = [], set()
     clocks: list[int] = []
     periods: list[int] = []
     for column, heading in enumerate(headings):
         cells = [cell for row in sample if (cell := row.cell(column)) != ""]
-        spans = [timestamps.dated(cell, column == dates or bool(_TIME_WORDS.search(heading))) for cell in cells]
+        spans = [timestamps.parse_date(cell, column == dates or bool(_TIME_WORDS.search(heading))) for cell in cells]
         if column == dates or (cells and all(spans)):
             if any(span and span[0].second is not None for span in spans):
-                whens.append(When(column, None, heading))
+                whens.append(TimeColumns(column, None, heading))
             else:
                 days.append(column)
-        elif cells and all(map(timestamps.timed, cells)) and (isinstance(cells[0], str) or _TIME_WORDS.search(heading)):
+        elif (
+            cells
+            and all(map(timestamps.parse_time_of_day, cells))
+            and (isinstance(cells[0], str) or _TIME_WORDS.search(heading))
+        ):
             clocks.append(column)
         elif (counts and column == dates + 1) or _numbers_periods(words(heading), cells):
             periods.append(column)
@@ -198,24 +204,24 @@ def _time_columns(headings: list[str], sample: list[Row], dates: int, counts: bo
     midnights = [
         when
         for when in whens
-        if not any((span := timestamps.dated(row.cell(when.dates), True)) and span[0].second for row in sample)
+        if not any((span := timestamps.parse_date(row.cell(when.dates), True)) and span[0].second for row in sample)
     ]
     if clocks or periods:
         days, whens = days + [when.dates for when in midnights], [when for when in whens if when not in midnights]
     for column in clocks or periods[:1]:
         before = [day for day in days if day < column] or days
         if before:
-            whens.append(When(before[-1], column, f"{headings[before[-1]]} {headings[column]}"))
-    return whens or [When(day, None, headings[day]) for day in days], used
+            whens.append(TimeColumns(before[-1], column, f"{headings[before[-1]]} {headings[column]}"))
+    return whens or [TimeColumns(day, None, headings[day]) for day in days], used
 
 
 def _numbers_periods(heading: str, cells: list[Cell]) -> bool:
     """A flow in m3/h may be in whole numbers too."""
     is_named = _PERIOD_WORDS.search(heading) and not _RATE_WORDS.search(heading)
-    return bool(is_named and cells) and all(timestamps.numbered(cell) is not None for cell in cells)
+    return bool(is_named and cells) and all(timestamps.parse_period(cell) is not None for cell in cells)
 
 
-def _start_and_end(whens: list[When]) -> tuple[When, When | None]:
+def _start_and_end(whens: list[TimeColumns]) -> tuple[TimeColumns, TimeColumns | None]:
     """Where a table gives both UTC and local time, UTC is the surer."""
     in_utc = [when for when in whens if _UTC_WORDS.search(words(when.heading))]
     whens = in_utc or whens
@@ -224,7 +230,7 @@ def _start_and_end(whens: list[When]) -> tuple[When, When | None]:
     return start, end and replace(end, heading=f"{start.heading} {end.heading}")
 
 
-def _holds_numbers(rows: list[Row], column: int, heading: str) -> bool:
+def _holds_numbers(rows: list[SheetRow], column: int, heading: str) -> bool:
     filled = []
     for row in rows:
         if not is_missing(cell := row.cell(column)):

@@ -67,7 +67,7 @@ class Stamp:
 Span = tuple[Stamp, Stamp | None]
 
 
-def dated(cell: Cell, may_be_number: bool = False) -> Span | None:
+def parse_date(cell: Cell, may_be_number: bool = False) -> Span | None:
     """A cell that begins with a date. With `may_be_number`, also a spreadsheet's day number or POSIX time."""
     if not isinstance(cell, str):
         cell = f"{cell:.15g}"
@@ -82,7 +82,7 @@ def dated(cell: Cell, may_be_number: bool = False) -> Span | None:
     return _with_end(cell, first, place)
 
 
-def timed(cell: Cell) -> Span | None:
+def parse_time_of_day(cell: Cell) -> Span | None:
     """A cell with a time of day, or two, and no date."""
     if not isinstance(cell, str):
         return (Stamp(None, second=round(cell * 1440) * 60), None) if 0 <= cell < 1 else None
@@ -91,7 +91,7 @@ def timed(cell: Cell) -> Span | None:
     return found if found and (found[1] or re.search("[:apmh]", cell, re.IGNORECASE)) else None
 
 
-def numbered(cell: Cell) -> int | None:
+def parse_period(cell: Cell) -> int | None:
     """A cell that counts the hours or periods of a day, such as 7, H07 or 3B."""
     found = _NUMBERED.fullmatch(cell if isinstance(cell, str) else f"{cell:g}")
     return int(found["number"]) if found else None

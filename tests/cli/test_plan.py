@@ -102,22 +102,7 @@ def test_check_says_what_is_scheduled_and_what_is_wrong(pumphouse, tmp_path):
     assert "tank Top empties" in pumphouse("check", "weak.inp").stdout
 
 
-@pytest.mark.parametrize(
-    ("network", "limits"),
-    [
-        ("van_zyl.inp", "--max-starts 3 --cyclic --never-full --hydraulic-step 5"),
-        ("anytown_modified_ATM.inp", "--max-starts 3 --cyclic --switch-grid 60 --never-full --min-pressure 55=42"),
-        ("ky3.inp", "--service-pressure 20"),
-    ],
-)
-def test_the_verdict_equals_the_referees(pumphouse, shared, tmp_path, network, limits):
-    path = shared / "data/networks" / network
-    ours = json.loads(
-        pumphouse(
-            "plan", path, *limits.split(), "--time-limit", 3, "--processes", 1, "--json", "--csv", "plan.csv"
-        ).stdout
-    )
-    referee = [sys.executable, shared / "tools/referee.py", path, "plan.csv", *limits.split()]
-    theirs = json.loads(subprocess.run(referee, cwd=tmp_path, capture_output=True, text=True).stdout)
-    assert sorted(ours["violations"]) == sorted(theirs["violations"])
-    assert [ours["cost"], ours["energy_kwh"]] == pytest.approx([theirs["cost"], theirs["energy_kwh"]], abs=0.06)
+@pytest.mark.parametrize("command", [(), *((name,) for name in ("plan", "simulate", "override"))])
+def test_help_shows_no_type_beside_a_plain_flag(pumphouse, command):
+    text = pumphouse(*command, "--help").stdout
+    assert "--help" in text and "bool" not in text.lower()

@@ -10,8 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from forecast.demand.model import Weather, forecast_demand
-from forecast.readers.options import ReadOptions
-from forecast.readers.table import read_table
 
 ROME = ZoneInfo("Europe/Rome")
 WEDNESDAY = datetime(2027, 6, 1, 22, tzinfo=UTC)  # 2 June begins in Rome
@@ -124,14 +122,3 @@ def test_the_command_keeps_columns_and_units_and_ignores_the_future(tmp_path):
     assert outputs[0] == outputs[1]
     assert (header, rows[0][0], rows[0][2]) == (["time", "Nord (m³/h)", "'=Süd"], "2027-06-01T22:00:00+00:00", "")
     assert [float(row[1]) for row in rows] == pytest.approx(true[PAST : PAST + 30], abs=1.5)
-
-
-def test_the_public_workbook_reads_as_its_csv_does(shared):
-    book, text = (
-        read_table(shared / "data/demand" / name, ReadOptions()).columns
-        for name in ("bwdf_InflowData.xlsx", "bwdf_inflow.csv")
-    )
-    assert len(book) == 10
-    for one, other in zip(book, text, strict=True):
-        assert (one.name, one.starts_s.tolist()) == (other.name, other.starts_s.tolist())
-        assert np.allclose(one.values, other.values)

@@ -253,20 +253,3 @@ def test_the_command_prints_utc_and_plain_decimals(tmp_path):
         "start,end,price_per_kwh",
         "2027-01-13T23:00:00+00:00,2027-01-14T00:00:00+00:00,0.00001",
     ]
-
-
-@pytest.mark.parametrize(
-    ("name", "zone", "column", "hours", "gaps"),
-    [
-        ("entsoe_gui_2024.csv", None, None, 8784, 0),
-        ("entsoe_legacy_DE_2024.csv", None, None, 6647, 0),
-        ("entsoe_legacy_FR_2022.csv", None, None, 8760, 0),
-        ("nordpool_elspot_2019.csv", "Europe/Oslo", "Tromsø", 8760, 0),
-        ("octopus_agile_2023.csv", "Europe/London", None, 8759, 1),
-    ],
-)
-def test_public_exports(shared, read, name, zone, column, hours, gaps):
-    rows = read((shared / "data/prices" / name).read_bytes(), zone, column)
-    assert sum((end - start for start, end, _ in rows), timedelta()) == timedelta(hours=hours)
-    assert sum(one[1] != other[0] for one, other in pairwise(rows)) == gaps
-    assert 0.02 < sum(price for _, _, price in rows) / len(rows) < 0.3

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 from controller.formulations.catalogue import FORMULATIONS, Variant
-from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.fitting.parameters import fit_parameters
 from controller.formulations.model.build import FAMILIES, build_model
 from controller.formulations.solvers import solve, solver_for
 from controller.formulations.study.run import day_problem
@@ -36,7 +36,7 @@ class Bench:
         self.formulation = FORMULATIONS[name]
         if not self.formulation.is_linear and not find_spec("pyscipopt"):
             pytest.skip("the scip extra is not installed")
-        self.system = fit_system(problem or day_problem(one_main(), 6), self.formulation, Variant(**variant))
+        self.system = fit_parameters(problem or day_problem(one_main(), 6), self.formulation, Variant(**variant))
         self.model = build_model(self.system)
 
     def running(self, counts):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from controller.formulations.catalogue import FORMULATIONS, Variant
 from controller.formulations.fitting import curves
 from controller.formulations.fitting.curves import LossLaw, Quadratic
-from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.fitting.parameters import fit_parameters
 from controller.formulations.study.run import day_problem
 from tests.support.one_main import (
     DEMANDS_LPS,
@@ -24,7 +24,7 @@ from tests.support.one_main import (
 
 
 def fitted(name, network=None, steps=6, **variant):
-    return fit_system(day_problem(network or one_main(), steps), FORMULATIONS[name], Variant(**variant))
+    return fit_parameters(day_problem(network or one_main(), steps), FORMULATIONS[name], Variant(**variant))
 
 
 def test_a_square_law_has_known_pieces():

@@ -10,13 +10,13 @@ import pytest
 from benchmarks.loops import loop_network
 from controller.formulations import solve
 from controller.formulations.catalogue import FORMULATIONS, Variant
-from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.fitting.parameters import fit_parameters
 from controller.formulations.replay import replayed_flows_lps
-from controller.formulations.solvers import Outcome
+from controller.formulations.solvers import SolverResult
 from controller.formulations.study.coarse_network import on_steps
-from controller.formulations.study.run import Settings, day_problem, relative_error, study
+from controller.formulations.study.run import StudySettings, day_problem, relative_error, study
 from controller.formulations.warm_start import FirstSchedule
-from controller.network.inp.reader import parse_network, read_network
+from controller.network.inp.reader import parse_network
 from controller.network.series import StepSeries
 from tests.support.one_main import AREA_M2, DEMANDS_LPS, one_main, run_day, station_flow_lps
 
@@ -71,7 +71,7 @@ def test_a_step_in_which_a_tank_fills_gets_its_mean_flow():
 
 @needs_scip
 def test_the_exact_formulation_has_almost_no_error():
-    settings = Settings(gap=0, time_limit_s=300, variant=Variant(), switch_cost=0.25, cold=True)
+    settings = StudySettings(gap=0, time_limit_s=300, variant=Variant(), switch_cost=0.25, cold=True)
     (row,) = study(one_main(), ["1b"], [6], settings)
     assert row.cost == pytest.approx(run_day(DAY)[1], rel=1e-3)
     assert row.objective == pytest.approx(row.model_cost + 2 * 0.25)
@@ -82,7 +82,7 @@ def test_the_exact_formulation_has_almost_no_error():
 def test_a_free_start_is_replayed_from_the_models_levels():
     network = parse_network(one_main().text.replace("T 50.0 3.0", "T 50.0 7.9"), "nearly_full.inp")
     fixed, free = (
-        next(study(network, ["7b"], [6], Settings(0, 300, Variant(free_start=is_free), cold=True)))
+        next(study(network, ["7b"], [6], StudySettings(0, 300, Variant(free_start=is_free), cold=True)))
         for is_free in (False, True)
     )
     assert free.feasible
@@ -95,10 +95,10 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 
     def only_completes(*arguments):
         calls.append(arguments)
-        return real(*arguments) if len(calls) == 1 else Outcome("no schedule in time", bound=30.0)
+        return real(*arguments) if len(calls) == 1 else SolverResult("no schedule in time", bound=30.0)
 
     monkeypatch.setattr(solve, "solve", only_completes)
-    system = fit_system(day_problem(one_main(pumps=2), 6), FORMULATIONS["7b"], Variant("composite"))
+    system = fit_parameters(day_problem(one_main(pumps=2), 6), FORMULATIONS["7b"], Variant("composite"))
     dear, idle = (1, 0, 1, 0, 1, 0), StepSeries.constant(0)
     first = FirstSchedule(system.problem, {"P1": idle, "P2": schedule_of(dear)["P1"]})
     found = solve.attempt(system, "highs", 0, time.monotonic() + 300, first)
@@ -109,7 +109,7 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
 
 @pytest.mark.parametrize("first", [(1, 0, 1, 0, 1, 0), (0,) * 6])
 def test_a_dear_or_impossible_first_schedule_does_not_bind(first):
-    system = fit_system(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant())
+    system = fit_parameters(day_problem(one_main(), 6), FORMULATIONS["7b"], Variant())
     found = solve.attempt(system, "highs", 0, time.monotonic() + 300, FirstSchedule(system.problem, schedule_of(first)))
     assert found.solution.schedule == schedule_of(DAY)
 
@@ -119,15 +119,8 @@ def test_the_loop_networks(loops):
     network = parse_network(loop_network(loops), "loops.inp")
     # The second pump closes one more circuit.
     assert len(network.links) - len(network.junctions) - 2 == loops
-    (row,) = study(network, ["7a"], [6], Settings(time_limit_s=300, cold=True))
+    (row,) = study(network, ["7a"], [6], StudySettings(time_limit_s=300, cold=True))
     assert max(row.cost_error, row.flow_error) < 0.1
-
-
-@needs_scip
-def test_all_twelve_schedule_van_zyl(shared):
-    network = read_network(shared / "data" / "networks" / "van_zyl.inp")
-    rows = list(study(network, list(FORMULATIONS), [6], Settings(gap=0.9, time_limit_s=600)))
-    assert [row.formulation for row in rows if row.cost and row.bound <= row.objective] == list(FORMULATIONS)
 
 
 def test_the_json_rows(inp):

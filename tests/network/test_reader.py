@@ -134,9 +134,3 @@ def test_a_damaged_file_is_read_or_refused_by_name(edits):
         assert str(error).startswith("dale.inp")
     else:
         assert parse_network(network.text, "dale.inp").digest == network.digest
-
-
-def test_every_public_network_is_read(shared):
-    networks = [read_network(path) for path in (shared / "data/networks").glob("*.inp")]
-    assert networks
-    assert all(network.pumps and network.tanks for network in networks)

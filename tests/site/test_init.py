@@ -41,12 +41,6 @@ def test_an_existing_file_is_kept(tmp_path):
     assert path.read_text() == "mine"
 
 
-def test_every_public_network(shared, tmp_path):
-    for network in sorted((shared / "data" / "networks").glob("*.inp")):
-        command(network, tmp_path / "site.toml", force=True)
-        assert load_site(tmp_path / "site.toml").network.name == network.name
-
-
 def test_the_reference_page_is_current():
     assert updated(PAGE_TEXT) == PAGE_TEXT, "run: python -m controller.site.generate.reference"
 

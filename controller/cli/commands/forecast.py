@@ -18,10 +18,10 @@ from controller.cli.output import print_notice
 from controller.errors import InputError
 from controller.timing import parse_time
 from forecast.demand.batch import forecast_table
-from forecast.demand.model import Forecast
+from forecast.demand.model import QuantileForecast
 from forecast.holidays import Holidays, country_of, public_holidays
 from forecast.readers.options import ReadOptions, zone_named
-from forecast.readers.table import Floats, Table, read_table
+from forecast.readers.table import Floats, TimeSeriesTable, read_table
 from forecast.weather import read_weather_table
 
 _STALE = timedelta(days=2)
@@ -78,7 +78,7 @@ def command(
         print(_csv(times, named, band), end="")
 
 
-def _start(text: str | None, zone: tzinfo, table: Table) -> datetime:
+def _start(text: str | None, zone: tzinfo, table: TimeSeriesTable) -> datetime:
     filled = [column for column in table.columns if len(column.values)]
     if not filled:
         raise InputError(f"{table.name} has no readings. Export a period that has some.")
@@ -111,7 +111,7 @@ def _date(text: str) -> date:
         raise InputError(f"--holiday {text}: write a date such as 2030-01-31.") from None
 
 
-def _warnings(table: Table, weather_table: Table | None, start: datetime) -> Iterator[str]:
+def _warnings(table: TimeSeriesTable, weather_table: TimeSeriesTable | None, start: datetime) -> Iterator[str]:
     for column in (column.before(start.timestamp()) for column in table.columns):
         if not len(column.values):
             yield f"'{column.name}' has no reading before the start, so it is left empty."
@@ -127,7 +127,7 @@ def _rounded(values: Floats) -> list[float | None]:
     return [None if math.isnan(value) else float(f"{value:.6g}") for value in values.tolist()]
 
 
-def _csv(times: list[str], named: list[tuple[str, Forecast]], band: bool) -> str:
+def _csv(times: list[str], named: list[tuple[str, QuantileForecast]], band: bool) -> str:
     columns = [(name, forecast.median) for name, forecast in named]
     for name, forecast in named if band else ():
         columns += [(f"{name} 5%", forecast.low), (f"{name} 95%", forecast.high)]

@@ -176,28 +176,26 @@ def _explain(site: Site, store: Store, subject: str, at: datetime | None, as_jso
             f"--explain '{subject}': no such command is on record. Give a seq from `pumphouse history`, "
             f"or one of {', '.join(site.scheduled)} at a time when it was commanded."
         )
-    explanation = audit.explain(site, store, found)
-    for line in [json.dumps(_plain(explanation))] if as_json else _explanation(site, store, explanation, at):
+    audited = audit.explain(site, store, found)
+    for line in [json.dumps(_plain(audited))] if as_json else _explanation(site, store, audited, at):
         print(escaped(line))
 
 
-def _explanation(site: Site, store: Store, explanation: audit.Explanation, at: datetime | None) -> Iterator[str]:
-    command = explanation.command
+def _explanation(site: Site, store: Store, audited: audit.Explanation, at: datetime | None) -> Iterator[str]:
+    command = audited.command
     yield f"Command {command.seq} at {_local(site, command.time)}: {command.link} {audit.event(site, command).text}"
     if at and at > command.valid_until:
         yield f"Its lease lapsed at {_local(site, command.valid_until)}, which left it to local control."
-    if explanation.first:
-        yield f"It renews command {explanation.first.seq} of {_local(site, explanation.first.time)}: {explanation.first.reason}"
-    if explanation.order:
-        yield f"Order {explanation.order.id} at {_local(site, explanation.order.time)}, from {audit.event(site, explanation.order).text}"
-    if explanation.plan:
-        yield f"Plan {explanation.plan.id} {audit.event(site, explanation.plan).text}."
-        yield from _plan_at(
-            site, stored_plan(explanation.plan, store.network(explanation.plan.network_digest)), command
-        )
-    for level in explanation.levels:
+    if audited.first:
+        yield f"It renews command {audited.first.seq} of {_local(site, audited.first.time)}: {audited.first.reason}"
+    if order := audited.order:
+        yield f"Order {order.id} at {_local(site, order.time)}, from {audit.event(site, order).text}"
+    if audited.plan:
+        yield f"Plan {audited.plan.id} {audit.event(site, audited.plan).text}."
+        yield from _plan_at(site, stored_plan(audited.plan, store.network(audited.plan.network_digest)), command)
+    for level in audited.levels:
         yield f"Tank {level.asset} read {level.value:.2f} m at {_local(site, level.time)}."
-    for alarm in explanation.alarms:
+    for alarm in audited.alarms:
         yield f"Alarm {alarm.key} was active: {alarm.message}"
 
 

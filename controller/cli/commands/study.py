@@ -16,7 +16,7 @@ from rich.table import Table
 from controller.api._arguments import check_writable, write_text
 from controller.errors import InputError
 from controller.formulations.catalogue import NAMES, Grouping, Variant, known_name
-from controller.formulations.study.results import Row
+from controller.formulations.study.results import StudyResult
 
 _HEADINGS = ("Model", "Steps", "Seconds", "Gap", "Model\ncost", "EPANET\ncost", "Cost\nerror", "Flow\nerror", "Limits")
 
@@ -51,7 +51,7 @@ def command(
         raise InputError("--composite is a way of grouping pumps. Give it or --no-grouping, not both.")
     check_writable([report], network_file)
 
-    from controller.formulations.study.run import Settings, study
+    from controller.formulations.study.run import StudySettings, study
     from controller.network.inp.reader import read_network
 
     network = read_network(network_file)
@@ -60,7 +60,7 @@ def command(
     if not network.has_prices:
         print(f"{network.name} has no prices, so each cost is the energy in kWh.", file=sys.stderr)
     grouping: Grouping = "none" if no_grouping else "composite" if composite else "hierarchy"
-    settings = Settings(
+    settings = StudySettings(
         gap=gap,
         time_limit_s=time_limit,
         variant=Variant(grouping, free_start=not fixed_start, relaxed=relaxed),
@@ -69,7 +69,7 @@ def command(
         solver=solver,
         cold=cold,
     )
-    rows: list[Row] = []
+    rows: list[StudyResult] = []
     for row in study(network, names, counts, settings):
         rows.append(row)
         place = f"[{len(rows)}/{len(names) * len(counts)}]"
@@ -112,7 +112,7 @@ def _check_numbers(gap: float, time_limit: float, end_tolerance: float, switch_c
             raise InputError(f"{flag} {value:g}: give a number that is 0 or more.")
 
 
-def _print_table(rows: Sequence[Row]) -> None:
+def _print_table(rows: Sequence[StudyResult]) -> None:
     table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False, show_edge=False)
     for heading in _HEADINGS:
         table.add_column(heading, justify="left" if heading == "Model" else "right")

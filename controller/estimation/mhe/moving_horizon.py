@@ -82,7 +82,7 @@ def estimate_state(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemor
 
 
 def carried_fill_m(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, tank: str) -> tuple[float, float]:
-    """A tank's fill at the arrival cost's time and its standard deviation, carried by the model from the start of the log."""
+    """A tank's fill at the arrival cost's time, and its standard deviation, by the model alone."""
     assert memory.arrival_cost
     until_s, shape = memory.arrival_cost.time_s, zone_map.network.tanks[tank]
     opening = _initial_arrival_cost(zone_map, evidence, memory.arrival_cost, _log_start_s(evidence, until_s))

@@ -21,7 +21,9 @@ from controller.planning.problem import Problem
 
 
 @dataclass(frozen=True)
-class System:
+class ModelParameters:
+    """The parameters of one model: its steps, fitted components and head bounds."""
+
     problem: Problem
     formulation: Formulation
     variant: Variant
@@ -58,10 +60,10 @@ class System:
         return found
 
 
-def fit_system(problem: Problem, formulation: Formulation, variant: Variant) -> System:
+def fit_parameters(problem: Problem, formulation: Formulation, variant: Variant) -> ModelParameters:
     check_scope(problem)
     network, edges_s = problem.network, model_edges_s(problem)
-    twins = stations.twins(problem)
+    twins = stations.interchangeable_pumps(problem)
     ranked = stations.ranked(problem, twins)
     composites = stations.composite_stations(problem, ranked)
     samples = sample(problem, composites)
@@ -73,7 +75,7 @@ def fit_system(problem: Problem, formulation: Formulation, variant: Variant) -> 
         curves = [[fit_single(network, pump, group, samples, formulation)] for group in twins for pump in group]
     duties, numbers = [[duty for duty in station if duty] for station in curves], count()
     fitted = {link.id: fit_conduit(network, link, samples, formulation) for link in conduits(network)}
-    return System(
+    return ModelParameters(
         problem=problem,
         formulation=formulation,
         variant=variant,

@@ -1,4 +1,4 @@
-"""Which pumps can stand in for each other, and which can share composite curves."""
+"""Which pumps are interchangeable, and which can share composite curves."""
 
 from itertools import product
 from math import prod
@@ -10,7 +10,7 @@ Pumps = tuple[str, ...]
 _MOST_CURVES = 16  # for one station
 
 
-def twins(problem: Problem) -> list[Pumps]:
+def interchangeable_pumps(problem: Problem) -> list[Pumps]:
     """Every pump, grouped with those that it can replace. The ones now running come first, and so lead."""
     groups = [(name,) for name in problem.network.pumps if name not in problem.links]
     history = {name: limits.history for name, limits in problem.links.items()}

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The formulations' variables and constraints in Pyomo. Start with `build.py`."""

@@ -5,12 +5,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from controller.formulations.fitting.parameters import System
+from controller.formulations.fitting.parameters import ModelParameters
 
 CLEARANCE_M = 0.01  # EPANET shuts the pipes of a tank that touches a limit, and the paper's tanks have no such valve
 
 
-def declare(model: Any, system: System) -> None:
+def declare(model: Any, system: ModelParameters) -> None:
     """A step's hydraulics see each tank's head at its start, so tanks have one more head, for the end."""
     network, steps = system.problem.network, system.steps
     heads = [(node, step) for node in system.head_m for step in range(len(steps) + (node in network.tanks))]
@@ -23,27 +23,27 @@ def declare(model: Any, system: System) -> None:
             model.head[name, step].bounds = head_m[step], head_m[step]
 
 
-def inflow_lps(model: Any, system: System, node: str, step: int) -> Any:
+def inflow_lps(model: Any, system: ModelParameters, node: str, step: int) -> Any:
     return sum(sign * model.flow[link, step] for link, sign in system.links_at[node])
 
 
-def level_m(model: Any, system: System, tank: str, edge: int) -> Any:
+def level_m(model: Any, system: ModelParameters, tank: str, edge: int) -> Any:
     return model.head[tank, edge] - system.problem.network.tanks[tank].elevation_m
 
 
-def _start_m(system: System, name: str) -> float:
+def _start_m(system: ModelParameters, name: str) -> float:
     tank = system.problem.network.tanks[name]
     return min(max(system.problem.start_level_m(name), tank.min_m), tank.max_m)
 
 
-def mass_balance(model: Any, system: System) -> Iterator[Any]:
-    """(17)."""
+def mass_balance(model: Any, system: ModelParameters) -> Iterator[Any]:
+    """(17): the flows into each junction equal its demand."""
     for junction, demand_lps in system.demand_lps.items():
         for step in system.steps if system.links_at[junction] else ():
             yield inflow_lps(model, system, junction, step) == demand_lps[step]
 
 
-def tank_balance(model: Any, system: System) -> Iterator[Any]:
+def tank_balance(model: Any, system: ModelParameters) -> Iterator[Any]:
     """(18), with the step's length."""
     for name, tank in system.problem.network.tanks.items():
         for step in system.steps:
@@ -51,13 +51,13 @@ def tank_balance(model: Any, system: System) -> Iterator[Any]:
             yield model.head[name, step + 1] - model.head[name, step] == rise_m
 
 
-def tank_start(model: Any, system: System) -> Iterator[Any]:
+def tank_start(model: Any, system: ModelParameters) -> Iterator[Any]:
     if not system.variant.free_start:
         for name in system.problem.network.tanks:
             yield level_m(model, system, name, 0) == _start_m(system, name)
 
 
-def tank_limits(model: Any, system: System) -> Iterator[Any]:
+def tank_limits(model: Any, system: ModelParameters) -> Iterator[Any]:
     """A tank that starts outside its limits may stay there but go no further: hard limits cannot ask for a recovery."""
     is_free = system.variant.free_start
     for name, tank in system.problem.network.tanks.items():
@@ -72,7 +72,7 @@ def tank_limits(model: Any, system: System) -> Iterator[Any]:
             yield level_m(model, system, name, edge) <= (high_m if is_free else max(high_m, start_m))
 
 
-def tank_end(model: Any, system: System) -> Iterator[Any]:
+def tank_end(model: Any, system: ModelParameters) -> Iterator[Any]:
     """(19), after the last step. δV is the tolerance times the tank's area."""
     for name, limits in system.problem.tanks.items():
         is_cyclic = system.variant.free_start or limits.end_m is None
@@ -80,7 +80,7 @@ def tank_end(model: Any, system: System) -> Iterator[Any]:
         yield target_m - level_m(model, system, name, len(system.steps)) <= limits.end_tolerance_m
 
 
-def min_pressure(model: Any, system: System) -> Iterator[Any]:
+def min_pressure(model: Any, system: ModelParameters) -> Iterator[Any]:
     network = system.problem.network
     for node, floor_m in system.problem.min_pressure_m.items():
         if place := network.junctions.get(node) or network.tanks.get(node):

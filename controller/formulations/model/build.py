@@ -4,13 +4,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from controller.formulations.fitting.parameters import System
+from controller.formulations.fitting.parameters import ModelParameters
 from controller.formulations.model import balance, operating_limits, pipes, pumps
 
 FAMILIES = (*balance.FAMILIES, *pipes.FAMILIES, *pumps.FAMILIES, *operating_limits.FAMILIES)
 
 
-def build_model(system: System) -> Any:
+def build_model(system: ModelParameters) -> Any:
     model = pyo.ConcreteModel()
     for part in (balance, pipes, pumps, operating_limits):
         part.declare(model, system)
@@ -26,15 +26,15 @@ def build_model(system: System) -> Any:
     return model
 
 
-def energy_cost(model: Any, system: System) -> Any:
-    """f1, f2 or f3."""
+def energy_cost(model: Any, system: ModelParameters) -> Any:
+    """The cost of energy: the paper's f1, f2 or f3, by the formulation's power model."""
     return sum(
         system.prices[pump][step] * system.seconds(step) / 3600 * pumps.power_kw(model, system, pump, step)
         for pump, step in model.on
     )
 
 
-def switching_cost(model: Any, system: System) -> Any:
+def switching_cost(model: Any, system: ModelParameters) -> Any:
     """f4, with half a start's cost for each switch. It is linear, as |change| = 2 start - change."""
     links = system.problem.links if system.formulation.switching else {}
     return sum(
@@ -44,12 +44,12 @@ def switching_cost(model: Any, system: System) -> Any:
     )
 
 
-def water_cost(model: Any, system: System) -> Any:
+def water_cost(model: Any, system: ModelParameters) -> Any:
     sources = system.problem.sources
     return sum(
         sources[name].price_per_m3 * system.seconds(step) / 1000 * model.drawn[name, step] for name, step in model.drawn
     )
 
 
-def peak_cost(model: Any, system: System) -> Any:
+def peak_cost(model: Any, system: ModelParameters) -> Any:
     return sum(meter.peak_price_per_kw * model.peak_rise[name] for name, meter in system.problem.meters.items())

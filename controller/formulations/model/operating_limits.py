@@ -5,22 +5,22 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from controller.formulations.fitting.parameters import System
+from controller.formulations.fitting.parameters import ModelParameters
 from controller.formulations.fitting.sampling import stays_on
 from controller.formulations.model.balance import inflow_lps
 from controller.formulations.model.pumps import power_kw
 from controller.network.conditions import DAY_S
-from controller.planning.switching_limits import forced_setting
+from controller.planning.switching_limits import forced_setting, starts_in_day
 
 
-def declare(model: Any, system: System) -> None:
+def declare(model: Any, system: ModelParameters) -> None:
     problem = system.problem
     model.start = pyo.Var(list(problem.links), system.steps, bounds=(0, 1))
     model.drawn = pyo.Var(list(problem.sources), system.steps, domain=pyo.NonNegativeReals)
     model.peak_rise = pyo.Var(list(problem.meters), domain=pyo.NonNegativeReals)
 
 
-def change(model: Any, system: System, pump: str, step: int) -> Any:
+def change(model: Any, system: ModelParameters, pump: str, step: int) -> Any:
     """1 for a start and -1 for a stop. Before the first step comes the pump's history, the day's end, or nothing."""
     history = system.problem.links[pump].history
     if step == 0 and history:
@@ -29,54 +29,54 @@ def change(model: Any, system: System, pump: str, step: int) -> Any:
     return model.on[pump, step] - model.on[pump, before]
 
 
-def _forced(system: System, pump: str, step: int) -> float | None:
+def _forced(system: ModelParameters, pump: str, step: int) -> float | None:
     if pump not in system.problem.links:
         return float(stays_on(system.problem, pump))
     return forced_setting(system.problem.links[pump], system.edges_s[step] + system.seconds(step) / 2)
 
 
-def forced(model: Any, system: System) -> Iterator[Any]:
+def forced(model: Any, system: ModelParameters) -> Iterator[Any]:
     for pump, step in model.on:
         if (setting := _forced(system, pump, step)) is not None:
             yield model.on[pump, step] == setting
 
 
-def pump_start(model: Any, system: System) -> Iterator[Any]:
+def pump_start(model: Any, system: ModelParameters) -> Iterator[Any]:
     for pump, step in model.start:
         yield model.start[pump, step] >= change(model, system, pump, step)
 
 
-def max_starts(model: Any, system: System) -> Iterator[Any]:
+def max_starts(model: Any, system: ModelParameters) -> Iterator[Any]:
     """In any 24 hours where there is a history. A forced start breaks no limit, but counts against later ones."""
     for pump, limits in system.problem.links.items():
         if limits.max_starts is None:
             continue
         for step in system.steps:
             since_s = system.edges_s[step] - DAY_S if limits.history else -1
-            past = sum(time_s > since_s for time_s in limits.history.starts_s) if limits.history else 0
+            past = starts_in_day(limits.history.starts_s, system.edges_s[step]) if limits.history else 0
             window = [k for k in range(step + 1) if system.edges_s[k] > since_s]
             if _forced(system, pump, step) is None:
-                # Starts that nobody could prevent may overdraw the limit; then only a further start is barred.
+                # Starts that are unavoidable may exceed the limit; then only a further start is barred.
                 unavoidable = past + _forced_runs(system, pump, window)
                 starts = past + sum(model.start[pump, k] for k in window)
                 yield starts <= limits.max_starts + unavoidable * (1 - model.start[pump, step])
 
 
-def _forced_runs(system: System, pump: str, steps: list[int]) -> int:
+def _forced_runs(system: ModelParameters, pump: str, steps: list[int]) -> int:
     return sum(bool(_forced(system, pump, k)) and not (k and _forced(system, pump, k - 1)) for k in steps)
 
 
-def min_run(model: Any, system: System) -> Iterator[Any]:
+def min_run(model: Any, system: ModelParameters) -> Iterator[Any]:
     for pump, limits in system.problem.links.items():
         yield from _held(model, system, pump, True, limits.min_run_s)
 
 
-def min_rest(model: Any, system: System) -> Iterator[Any]:
+def min_rest(model: Any, system: ModelParameters) -> Iterator[Any]:
     for pump, limits in system.problem.links.items():
         yield from _held(model, system, pump, False, limits.min_rest_s)
 
 
-def _held(model: Any, system: System, pump: str, is_on: bool, least_s: int) -> Iterator[Any]:
+def _held(model: Any, system: ModelParameters, pump: str, is_on: bool, least_s: int) -> Iterator[Any]:
     """Once in this state, the pump keeps it for so long, unless an override takes it out."""
     history, edges_s = system.problem.links[pump].history, system.edges_s
     sign, first_switch = 1 if is_on else -1, 0 if history else 1
@@ -90,7 +90,7 @@ def _held(model: Any, system: System, pump: str, is_on: bool, least_s: int) -> I
             yield (model.on[pump, step] if is_on else 1 - model.on[pump, step]) >= entered
 
 
-def exclusive(model: Any, system: System) -> Iterator[Any]:
+def exclusive(model: Any, system: ModelParameters) -> Iterator[Any]:
     for group in system.problem.exclusive:
         pumps = [name for name in group if name in system.problem.links]
         for step in system.steps if pumps else ():
@@ -98,14 +98,14 @@ def exclusive(model: Any, system: System) -> Iterator[Any]:
             yield sum(model.on[name, step] for name in pumps) <= max(overridden, 1)
 
 
-def meter_peak(model: Any, system: System) -> Iterator[Any]:
+def meter_peak(model: Any, system: ModelParameters) -> Iterator[Any]:
     for name, meter in system.problem.meters.items():
         for step in system.steps if meter.peak_price_per_kw else ():
             drawn_kw = sum(power_kw(model, system, pump, step) for pump in meter.pumps)
             yield drawn_kw <= meter.peak_so_far_kw + model.peak_rise[name]
 
 
-def power_cap(model: Any, system: System) -> Iterator[Any]:
+def power_cap(model: Any, system: ModelParameters) -> Iterator[Any]:
     for meter in system.problem.meters.values():
         can_draw = any(pump in duty.shares for pump in meter.pumps for duty in system.duties)
         for step in system.steps if meter.cap_kw and can_draw else ():
@@ -115,12 +115,12 @@ def power_cap(model: Any, system: System) -> Iterator[Any]:
                 yield sum(power_kw(model, system, pump, step) for pump in meter.pumps) <= min(caps_kw)
 
 
-def source_draw(model: Any, system: System) -> Iterator[Any]:
+def source_draw(model: Any, system: ModelParameters) -> Iterator[Any]:
     for source, step in model.drawn:
         yield model.drawn[source, step] >= -inflow_lps(model, system, source, step)
 
 
-def source_allowance(model: Any, system: System) -> Iterator[Any]:
+def source_allowance(model: Any, system: ModelParameters) -> Iterator[Any]:
     edges_s = system.edges_s
     for source, limits in system.problem.sources.items():
         for allowance in limits.allowances:

@@ -7,12 +7,12 @@ import pyomo.environ as pyo
 
 from controller.formulations.fitting.components import Conduit
 from controller.formulations.fitting.curves import Piece, Quadratic
-from controller.formulations.fitting.parameters import System
+from controller.formulations.fitting.parameters import ModelParameters
 
 SIGNS = (1, -1)  # forward and reverse
 
 
-def declare(model: Any, system: System) -> None:
+def declare(model: Any, system: ModelParameters) -> None:
     conduits, steps = system.conduits, system.steps
     pieces = [(name, k) for name, pipe in conduits.items() if len(pipe.pieces) > 1 for k in range(len(pipe.pieces))]
     curved = [name for name, pipe in conduits.items() if pipe.curve]
@@ -29,7 +29,7 @@ def declare(model: Any, system: System) -> None:
             model.forward[name, step].fix(int(low >= 0))
 
 
-def _each(system: System) -> Iterator[tuple[str, Conduit, int]]:
+def _each(system: ModelParameters) -> Iterator[tuple[str, Conduit, int]]:
     return ((name, pipe, step) for name, pipe in system.conduits.items() for step in system.steps)
 
 
@@ -39,13 +39,13 @@ def _friction_m(model: Any, pipe: Conduit, step: int) -> Any:
     return drop + model.held_head[link.id, step] if pipe.can_check else drop
 
 
-def pipe_straight(model: Any, system: System) -> Iterator[Any]:
+def pipe_straight(model: Any, system: ModelParameters) -> Iterator[Any]:
     for name, pipe, step in _each(system):
         if len(pipe.pieces) == 1:
             yield _friction_m(model, pipe, step) == pipe.pieces[0].line(model.flow[name, step])
 
 
-def pipe_direction(model: Any, system: System) -> Iterator[Any]:
+def pipe_direction(model: Any, system: ModelParameters) -> Iterator[Any]:
     """The last line of (14): only the direction that the binary picks has flow and head loss."""
     for name, pipe, step in _each(system):
         if pipe.curve:
@@ -57,7 +57,7 @@ def pipe_direction(model: Any, system: System) -> Iterator[Any]:
                 yield loss[name, sign, step] <= sign * pipe.loss_m[end] * chosen
 
 
-def pipe_quadratic(model: Any, system: System) -> Iterator[Any]:
+def pipe_quadratic(model: Any, system: ModelParameters) -> Iterator[Any]:
     """(13), in each direction. The relaxation lets a pipe lose more than its curve says."""
     for name, pipe, step in _each(system):
         if pipe.curve:
@@ -66,7 +66,7 @@ def pipe_quadratic(model: Any, system: System) -> Iterator[Any]:
                 yield excess >= 0 if system.variant.relaxed else excess == 0
 
 
-def pipe_piece_choice(model: Any, system: System) -> Iterator[Any]:
+def pipe_piece_choice(model: Any, system: ModelParameters) -> Iterator[Any]:
     """The conditions of (15): one piece is chosen, and the flow lies on it."""
     for name, pipe, step in _each(system):
         if len(pipe.pieces) > 1:
@@ -76,7 +76,7 @@ def pipe_piece_choice(model: Any, system: System) -> Iterator[Any]:
             yield model.flow[name, step] <= sum(high * binary for binary, (_, high) in chosen)
 
 
-def pipe_piecewise(model: Any, system: System) -> Iterator[Any]:
+def pipe_piecewise(model: Any, system: ModelParameters) -> Iterator[Any]:
     """(16). Each big-M is the furthest that the chosen piece lies from this line, so none could be smaller."""
     for name, pipe in system.conduits.items():
         for k, piece in enumerate(pipe.pieces if len(pipe.pieces) > 1 else ()):
@@ -92,7 +92,7 @@ def _offsets_m(piece: Piece, line: Quadratic) -> list[float]:
     return [offset if abs(offset) > 1e-6 else 0.0 for offset in offsets]
 
 
-def check_valve(model: Any, system: System) -> Iterator[Any]:
+def check_valve(model: Any, system: ModelParameters) -> Iterator[Any]:
     """Open, it holds no head back. Shut, it passes no flow."""
     for name, pipe, step in _each(system):
         if pipe.can_check:

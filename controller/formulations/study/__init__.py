@@ -1,1 +1,1 @@
-"""TODO"""
+"""Compares formulations with each other and with EPANET. Start with `run.py`."""

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Row:
+class StudyResult:
+    """The result of one formulation at one number of steps."""
+
     formulation: str
     steps: int
     grouped: bool

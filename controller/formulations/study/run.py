@@ -1,4 +1,4 @@
-"""Runs formulations side by side, and holds each against EPANET."""
+"""Runs formulations side by side, and compares each with EPANET."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -8,14 +8,14 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.formulations.catalogue import DEFAULT, FORMULATIONS, Variant
-from controller.formulations.fitting.parameters import fit_system
+from controller.formulations.fitting.parameters import fit_parameters
 from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.scope import check_scope
 from controller.formulations.selection import plan_with
-from controller.formulations.solve import Solution, attempt
+from controller.formulations.solve import FormulationSolution, attempt
 from controller.formulations.solvers import solver_for
 from controller.formulations.study.coarse_network import on_steps
-from controller.formulations.study.results import Row
+from controller.formulations.study.results import StudyResult
 from controller.formulations.warm_start import FirstSchedule, first_schedule
 from controller.network.conditions import DAY_S
 from controller.network.model import Network
@@ -34,7 +34,7 @@ _REPLAY_TOLERANCE_M = TankLimits().end_tolerance_m
 
 
 @dataclass(frozen=True)
-class Settings:
+class StudySettings:
     gap: float = 0.05
     time_limit_s: float = 60.0
     variant: Variant = field(default_factory=lambda: Variant(free_start=True))
@@ -44,8 +44,10 @@ class Settings:
     cold: bool = False  # the solver gets no first schedule
 
 
-def study(network: Network, names: Sequence[str], steps: Sequence[int], settings: Settings) -> Iterator[Row]:
-    """Refuses what it must before the first solve, and then gives each row as it is found."""
+def study(
+    network: Network, names: Sequence[str], steps: Sequence[int], settings: StudySettings
+) -> Iterator[StudyResult]:
+    """Checks every input before the first solve, and then yields each result as it is found."""
     for count in steps:
         if not 1 <= count <= MOST_STEPS or DAY_S // 60 % count:
             raise InputError(
@@ -80,14 +82,14 @@ def day_problem(network: Network, steps: int, end_tolerance_m3: float = 0.0) -> 
     return replace(problem, tanks=tanks, prices=objective_prices(problem))
 
 
-def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, settings: Settings) -> Row:
+def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, settings: StudySettings) -> StudyResult:
     began = time.monotonic()
     switch_cost = usual_switch_cost(problem) if settings.switch_cost is None else settings.switch_cost
     problem = replace(problem, links=dict.fromkeys(problem.links, LinkLimits(start_cost=2 * switch_cost)))
-    system = fit_system(problem, FORMULATIONS[name], settings.variant)
+    system = fit_parameters(problem, FORMULATIONS[name], settings.variant)
     found = attempt(system, solver, settings.gap, began + settings.time_limit_s, first)
     result, solution = found.result, found.solution
-    row = Row(
+    row = StudyResult(
         formulation=name,
         steps=len(system.steps),
         grouped=settings.variant.grouping != "none",
@@ -107,14 +109,14 @@ def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, 
     return _with_replay(replace(row, flow_error=error), solution.energy_cost, verify(problem, solution.schedule))
 
 
-def _default_row(problem: Problem, settings: Settings) -> Row:
+def _default_row(problem: Problem, settings: StudySettings) -> StudyResult:
     """It starts from the file's levels, pays nothing to switch, and has no pipe flows to compare."""
     plan = plan_with(DEFAULT, problem, SolveOptions(settings.time_limit_s))
-    row = Row(DEFAULT, DAY_S // problem.step_s, True, plan.seconds, "searched", "highs", gap=plan.gap)
+    row = StudyResult(DEFAULT, DAY_S // problem.step_s, True, plan.seconds, "searched", "highs", gap=plan.gap)
     return _with_replay(replace(row, objective=plan.model_cost, bound=plan.model_bound), plan.model_cost, plan)
 
 
-def _with_replay(row: Row, model_cost: float | None, plan: Plan) -> Row:
+def _with_replay(row: StudyResult, model_cost: float | None, plan: Plan) -> StudyResult:
     return replace(
         row,
         model_cost=model_cost,
@@ -125,7 +127,7 @@ def _with_replay(row: Row, model_cost: float | None, plan: Plan) -> Row:
     )
 
 
-def _from_model_start(problem: Problem, solution: Solution) -> Problem:
+def _from_model_start(problem: Problem, solution: FormulationSolution) -> Problem:
     levels_m = {name: levels[0] for name, levels in solution.levels_m.items()}
     tanks = {name: replace(limits, end_m=levels_m[name]) for name, limits in problem.tanks.items()}
     return replace(problem, conditions=replace(problem.conditions, levels_m=levels_m), tanks=tanks)

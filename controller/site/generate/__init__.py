@@ -1,1 +1,1 @@
-"""TODO"""
+"""Text that is generated from the settings: the reference page, and the file that `init` writes."""

@@ -5,28 +5,28 @@ from inspect import cleandoc
 from pathlib import Path
 
 from controller.site.settings.introspection import Key, keys_of, tables
-from controller.site.settings.root import Settings
-from controller.site.settings.time_windows import Window
-from controller.site.settings.types import Table
+from controller.site.settings.root import SiteSettings
+from controller.site.settings.time_windows import TimeWindow
+from controller.site.settings.types import SettingsTable
 
 PAGE = Path("docs/site-file.md")
 MARK = "<!-- What follows is written by `python -m controller.site.generate.reference`. -->\n"
 
 
 def reference() -> str:
-    headers: dict[type[Table], list[str]] = {}
+    headers: dict[type[SettingsTable], list[str]] = {}
     for header, key, table in tables():
         headers.setdefault(table, []).append(f"`[[{header}]]`" if key.shape == "repeated" else f"`[{header}]`")
-    lines = ["", "## Top level", *_rows(list(keys_of(Settings).values()))]
+    lines = ["", "## Top level", *_rows(list(keys_of(SiteSettings).values()))]
     for table, names in headers.items():
         lines += ["", f"## {', '.join(names)}", "", cleandoc(table.__doc__ or "")]
         keys = list(keys_of(table).values())
-        bases: list[type[Table]] = [*headers, Window]
+        bases: list[type[SettingsTable]] = [*headers, TimeWindow]
         if parent := next((base for base in bases if base is not table and issubclass(table, base)), None):
             lines[-1] += f" It takes the keys of {headers[parent][0] if parent in headers else 'a [window](#windows)'}."
             keys = [key for key in keys if key.name not in keys_of(parent)]
         lines += _rows(keys)
-    lines += ["", "## Windows", "", cleandoc(Window.__doc__ or ""), *_rows(list(keys_of(Window).values()))]
+    lines += ["", "## Windows", "", cleandoc(TimeWindow.__doc__ or ""), *_rows(list(keys_of(TimeWindow).values()))]
     return "\n".join(lines) + "\n"
 
 

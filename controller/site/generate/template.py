@@ -7,8 +7,8 @@ from controller.network.model import Network
 from controller.site.loader import site_name
 from controller.site.reserves import Supply
 from controller.site.settings.introspection import keys_of, tables, toml_value
-from controller.site.settings.root import Settings
-from controller.site.settings.types import Table
+from controller.site.settings.root import SiteSettings
+from controller.site.settings.types import SettingsTable
 from controller.site.toml_positions import quoted_key
 
 _WIDTH = 118
@@ -46,7 +46,7 @@ def site_text(network: Network, network_path: str, timezone: str, supplies: Mapp
         *_comment("A key that is commented out shows its default, or an example where it has none."),
         "",
     ]
-    for key in keys_of(Settings).values():
+    for key in keys_of(SiteSettings).values():
         if key.name in given:
             lines += [*_comment(key.field.description), f"{key.name} = {toml_value(given[key.name])}"]
         elif key.name == "currency":
@@ -69,7 +69,7 @@ def _comment(text: str | None) -> list[str]:
     return [f"## {line}" for line in textwrap.wrap(printable.replace("`", ""), _WIDTH - 3)]
 
 
-def _keys(table: type[Table], shown: Collection[str], examples: Mapping[str, object]) -> Iterator[str]:
+def _keys(table: type[SettingsTable], shown: Collection[str], examples: Mapping[str, object]) -> Iterator[str]:
     for key in keys_of(table).values():
         if not key.table:
             yield from _comment(key.field.description)

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The definition of every key in a site file. Start with `root.py`."""

@@ -13,7 +13,7 @@ from controller.site.settings.signal_mapping import (
     PowerSignal,
     SpeedSignal,
 )
-from controller.site.settings.time_windows import Window
+from controller.site.settings.time_windows import TimeWindow
 from controller.site.settings.types import (
     Count,
     Duration,
@@ -21,7 +21,7 @@ from controller.site.settings.types import (
     Names,
     Number,
     Reserve,
-    Table,
+    SettingsTable,
     between,
     lower_case,
     setting,
@@ -31,13 +31,13 @@ Age = Annotated[Duration, between("1s", "30d")]
 Spell = Annotated[Duration, between("0s", "24h")]
 
 
-class ReserveWindow(Window):
+class ReserveWindow(TimeWindow):
     """Another reserve for a part of the day or year. Of windows that overlap, the highest reserve holds."""
 
     reserve: Reserve = setting(..., "The reserve within the window, as a level or in hours.", "60%")
 
 
-class TankRules(Table):
+class TankRules(SettingsTable):
     """Rules for every tank. `[tank.<id>]` overrides them for one."""
 
     reserve: Reserve = setting("20%", "The lowest level allowed, or the hours of supply to keep.", "6h")
@@ -86,7 +86,7 @@ class TankSettings(TankRules):
     high: FlagSignal | None = setting(None, "")
 
 
-class LinkRules(Table):
+class LinkRules(SettingsTable):
     max_starts: Count | None = setting(8, "The most starts in any 24 hours.", ge=0, le=200)
     min_run: Spell = setting("10m", "The shortest run.")
     min_rest: Spell = setting("10m", "The shortest rest between runs.")
@@ -135,14 +135,14 @@ class ValveSettings(LinkRules):
     command: CommandRoute | None = setting(None, "")
 
 
-class SourceSettings(Table):
+class SourceSettings(SettingsTable):
     """A reservoir of the network file, as a source of water."""
 
     daily_limit_m3: Number | None = setting(None, "The most that may be drawn in a local day.", 5000, ge=0)
     price_per_m3: Number = setting(0, "What its water costs, in the tariff's currency.", 0.12, ge=0)
 
 
-class FlowMeterSettings(Table):
+class FlowMeterSettings(SettingsTable):
     """A meter on what a district draws, under a name of your choice. Forecasts may be given for that name too."""
 
     zone: str | None = setting(None, "The zone that it measures, or `total`.", "total")
@@ -157,14 +157,14 @@ class FlowMeterSettings(Table):
         return self
 
 
-class PressureSettings(Table):
+class PressureSettings(SettingsTable):
     """Floors on pressure, in metres of water. A customer who is cut off without a pump always has one of 0."""
 
     customers_m: Number | None = setting(None, "The floor at every junction that has a demand.", 15)
     nodes_m: dict[str, Number] = setting({}, "Floors at single nodes, by id.", {"J12": 25})
 
 
-class Exclusive(Table):
+class Exclusive(SettingsTable):
     """Pumps or scheduled valves of which at most one may run at a time."""
 
     pumps: Names = setting(..., "Their ids.", ["P1", "P2"], min_length=2)

@@ -8,8 +8,8 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from controller.site.settings.root import Settings
-from controller.site.settings.types import Table
+from controller.site.settings.root import SiteSettings
+from controller.site.settings.types import SettingsTable
 from controller.site.toml_positions import Place, quoted_key
 
 
@@ -29,7 +29,7 @@ class Key:
     field: FieldInfo
 
     @property
-    def table(self) -> type[Table] | None:
+    def table(self) -> type[SettingsTable] | None:
         """The table that the key holds one or more of, if any."""
         kinds = (self.field.annotation, *get_args(self.field.annotation))
         return next((kind for kind in kinds if get_origin(kind) is None and _is_table(kind)), None)
@@ -53,16 +53,16 @@ class Key:
 
 
 def _is_table(kind: object) -> bool:
-    return isinstance(kind, type) and issubclass(kind, Table)
+    return isinstance(kind, type) and issubclass(kind, SettingsTable)
 
 
-def keys_of(table: type[Table]) -> dict[str, Key]:
+def keys_of(table: type[SettingsTable]) -> dict[str, Key]:
     return {field.alias or name: Key(field.alias or name, field) for name, field in table.model_fields.items()}
 
 
 def keys_at(place: Place) -> dict[str, Key]:
     """The keys of the table at this place in a file."""
-    table: type[Table] = Settings
+    table: type[SettingsTable] = SiteSettings
     parts = iter(place)
     for part in parts:
         key = keys_of(table)[str(part)]
@@ -72,7 +72,9 @@ def keys_at(place: Place) -> dict[str, Key]:
     return keys_of(table)
 
 
-def tables(table: type[Table] = Settings, header: str = "") -> Iterator[tuple[str, Key, type[Table]]]:
+def tables(
+    table: type[SettingsTable] = SiteSettings, header: str = ""
+) -> Iterator[tuple[str, Key, type[SettingsTable]]]:
     """Every table with its header, such as `tank.<id>.level`, and the key that holds it."""
     for key in keys_of(table).values():
         if key.table:
@@ -84,5 +86,8 @@ def tables(table: type[Table] = Settings, header: str = "") -> Iterator[tuple[st
 
 def all_keys() -> list[tuple[str, str]]:
     """Each key, after the header of its table."""
-    every: list[tuple[str, type[Table]]] = [("", Settings), *((header, table) for header, _, table in tables())]
+    every: list[tuple[str, type[SettingsTable]]] = [
+        ("", SiteSettings),
+        *((header, table) for header, _, table in tables()),
+    ]
     return [(header, name) for header, table in every for name in keys_of(table)]

@@ -31,7 +31,7 @@ from controller.site.settings.types import (
     File,
     Names,
     Number,
-    Table,
+    SettingsTable,
     Timezone,
     Topic,
     between,
@@ -69,7 +69,7 @@ def _without_password(url: str) -> str:
     return url
 
 
-class _WithPassword(Table):
+class _WithPassword(SettingsTable):
     @model_validator(mode="after")
     def _one_password(self) -> Self:
         if {"password_env", "password_file"} <= self.model_fields_set:
@@ -143,7 +143,7 @@ class StorageSettings(_WithPassword):
         return _secret("storage.password", self.password_env, self.password_file)
 
 
-class ControlSettings(Table):
+class ControlSettings(SettingsTable):
     """The cycle."""
 
     mode: Annotated[Mode, BeforeValidator(lower_case)] = setting(
@@ -192,7 +192,7 @@ class ControlSettings(Table):
         return self
 
 
-class WebSettings(Table):
+class WebSettings(SettingsTable):
     """The operator's page, the health checks and the metrics."""
 
     listen: str = setting("127.0.0.1:8080", "The address and port to serve on, or `off`.")
@@ -224,7 +224,7 @@ class WebSettings(Table):
         return _secret("web.token", self.token_env, self.token_file)
 
 
-class DemandSettings(Table):
+class DemandSettings(SettingsTable):
     """What the demand forecast may use."""
 
     forecast_max_age: Annotated[Duration, between("1m", "30d")] = setting(
@@ -248,7 +248,9 @@ class DemandSettings(Table):
         return country
 
 
-class Settings(Table):
+class SiteSettings(SettingsTable):
+    """The whole site file."""
+
     name: str = setting(..., "The site's name, in topics and in the database.", "hilltown")
     network: File = setting(..., "The EPANET file.", "hilltown.inp")
     timezone: Timezone = setting(..., "The site's IANA time zone, for patterns, tariffs and messages.", "Europe/London")

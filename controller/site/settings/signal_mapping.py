@@ -14,7 +14,7 @@ from controller.site.settings.types import (
     Names,
     Number,
     Range,
-    Table,
+    SettingsTable,
     Topic,
     lower_case,
     setting,
@@ -55,7 +55,7 @@ _COMMAND_FIELDS = (
 )
 
 
-class Signal(Table):
+class Signal(SettingsTable):
     topic: Topic = setting(..., "The whole topic, with no prefix added. Signals may share one.", "scada/north/LT101")
     field: str | None = setting(
         None, "The JSON field with the value; dots lead into objects and lists. Unset, the payload is the value.", "pv"
@@ -158,7 +158,7 @@ class FlagSignal(Signal):
         return self
 
 
-class CommandRoute(Table):
+class CommandRoute(SettingsTable):
     """Sends the link's commands to a gateway's own topic, in its own form. They are still leases."""
 
     topic: Topic = setting(..., "The whole topic, with no prefix added.", "scada/north/P1/set")

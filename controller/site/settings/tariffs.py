@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
-from controller.site.settings.time_windows import Window
+from controller.site.settings.time_windows import TimeWindow
 from controller.site.settings.types import (
     Count,
     Duration,
@@ -13,7 +13,7 @@ from controller.site.settings.types import (
     Names,
     Number,
     Range,
-    Table,
+    SettingsTable,
     Timezone,
     between,
     lower_case,
@@ -21,19 +21,19 @@ from controller.site.settings.types import (
 )
 
 
-class Band(Window):
+class Band(TimeWindow):
     """A price for a part of the day or year. Of bands that overlap, the later holds."""
 
     price: Number = setting(..., "The price of a kWh within the window.", 0.34)
 
 
-class Cap(Window):
+class Cap(TimeWindow):
     """A limit on the pumps' power for a part of the day or year. Of caps that overlap, the lowest holds."""
 
     kw: Number = setting(..., "The most that the pumps may draw together.", 60, ge=0)
 
 
-class TariffSettings(Table):
+class TariffSettings(SettingsTable):
     """What electricity costs for every pump that no `[power_meter.<name>]` names."""
 
     price: Number | None = setting(None, "The price of a kWh outside every band.", 0.21)

@@ -1,4 +1,4 @@
-"""Stretches of local time that recur."""
+"""Recurring windows of local time."""
 
 from collections.abc import Callable, Container
 from datetime import date, datetime, timedelta
@@ -6,10 +6,10 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from controller.network.series import StepSeries
-from controller.site.settings.types import DayOfYear, Months, Table, TimeOfDay, Weekdays, setting
+from controller.site.settings.types import DayOfYear, Months, SettingsTable, TimeOfDay, Weekdays, setting
 
 
-class Window(Table):
+class TimeWindow(SettingsTable):
     """When a band, a cap or a reserve holds, on the site's local clock. With no keys, it always does."""
 
     start: TimeOfDay = setting("00:00", "The local time at which it begins.", "16:00", alias="from")

@@ -33,7 +33,9 @@ _MONTHS = (
 _NUMBER = r"(\d{1,9}(?:\.\d{0,12})?|\.\d{1,12})"
 
 
-class Table(BaseModel):
+class SettingsTable(BaseModel):
+    """The base of every table in a site file."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -70,14 +72,6 @@ def parse_duration(text: object) -> dt.timedelta:
         if all(unit in _SECONDS_IN for _, unit in parts):
             return dt.timedelta(seconds=min(sum(float(count) * _SECONDS_IN[unit] for count, unit in parts), 1e10))
     raise ValueError('give a time with its unit, such as "30s", "15m", "1h30m" or "90d"')
-
-
-def duration_text(span: dt.timedelta) -> str:
-    seconds = span.total_seconds()
-    for unit in "dhm":
-        if seconds and seconds % _SECONDS_IN[unit] == 0:
-            return f"{seconds / _SECONDS_IN[unit]:g}{unit}"
-    return f"{seconds:g}s"
 
 
 def between(least: str, most: str) -> AfterValidator:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The data behind the charts and the map. `data.py` has the types that the browser draws."""

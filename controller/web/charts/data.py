@@ -58,7 +58,9 @@ class DemandChart:
 
 
 @dataclass(frozen=True)
-class Scene:
+class ChartData:
+    """All the data of one set of charts."""
+
     timezone: str | None  # None where there is only the network file's clock, with day 1 at time 0
     currency: str
     from_s: float

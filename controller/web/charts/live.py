@@ -1,4 +1,4 @@
-"""The page's charts: the diary up to now, and the plan from there on."""
+"""The page's charts: the trends up to now, and the plan from now on."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -8,9 +8,9 @@ from controller.monitoring.trend_buffer import KEPT_S, TrendBuffer
 from controller.mpc.request import ActivePlan
 from controller.site.model import Site
 from controller.web.charts.data import (
+    ChartData,
     DemandChart,
     Line,
-    Scene,
     Span,
     TankChart,
     site_reserve,
@@ -24,7 +24,7 @@ _HOUR_S = 3600
 _LEAST_PAST_S = 3 * _HOUR_S
 
 
-def live_scene(site: Site, status: Status, plan: ActivePlan | None, trends: TrendBuffer) -> Scene:
+def live_chart_data(site: Site, status: Status, plan: ActivePlan | None, trends: TrendBuffer) -> ChartData:
     now_s = status.time.timestamp()
     plan = plan if plan and plan.until > status.time else None
     oldest_s = min((points[0][0] for points in trends.levels_m.values() if points), default=now_s)
@@ -35,7 +35,7 @@ def live_scene(site: Site, status: Status, plan: ActivePlan | None, trends: Tren
         for name, tank in status.tanks.items()
         if name in site.tanks  # for a moment after a reload, the status is the old site's
     ]
-    return Scene(
+    return ChartData(
         timezone=status.timezone,
         currency=status.currency,
         from_s=from_s,

@@ -19,15 +19,17 @@ class Mark:
 
 
 @dataclass(frozen=True)
-class Atlas:
+class NetworkMap:
+    """The positions of the network's nodes and links."""
+
     width: int
     height: int
     pipes: str  # an SVG path
     marks: tuple[Mark, ...]
-    schematic: bool  # the file has no coordinates, so nodes stand by their distance from a source
+    schematic: bool  # the file has no coordinates, so nodes are placed by their distance from a source
 
 
-def atlas(network: Network) -> Atlas:
+def network_map(network: Network) -> NetworkMap:
     schematic = len(set(network.coordinates.values())) < 2
     places = _fitted(_by_distance(network) if schematic else network.coordinates)
     ends = {
@@ -42,7 +44,7 @@ def atlas(network: Network) -> Atlas:
         for name, (x1, y1, x2, y2) in ends.items()
         if name in network.pumps
     ]
-    return Atlas(
+    return NetworkMap(
         width=max(x for x, _ in places.values()),
         height=max(y for _, y in places.values()),
         pipes="".join(dict.fromkeys(f"M{x1} {y1}L{x2} {y2}" for x1, y1, x2, y2 in ends.values())),

@@ -1,4 +1,4 @@
-"""Says in an operator's words what the plan is doing with each pump."""
+"""Explains, for the operator, what the plan is doing with each pump."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""The reports of `plan`, `simulate` and `study`. Each gives the text of one self-contained HTML file."""
+"""The reports of `plan`, `simulate` and `study`, each one self-contained HTML file. Start with `html.py`."""
 
 from controller.web.reports.plan import plan_report
 from controller.web.reports.simulation import simulation_report

@@ -45,11 +45,11 @@ def _read(name: str) -> str:
     return (_STATIC / name).read_text(encoding="utf-8")
 
 
-def answers(*cards: str) -> str:
+def cards(*cards: str) -> str:
     return f'<div class="answers">{"".join(cards)}</div>'
 
 
-def answer(question: str, figure: str, detail: str, abnormal: bool = False) -> str:
+def card(question: str, figure: str, detail: str, abnormal: bool = False) -> str:
     return (
         f'<section class="{"critical" if abnormal else ""}"><h2>{escape(question)}</h2>'
         f'<p class="figure">{escape(figure)}</p><p>{escape(detail)}</p></section>'
@@ -57,12 +57,12 @@ def answer(question: str, figure: str, detail: str, abnormal: bool = False) -> s
 
 
 def section(title: str, *body: str) -> str:
-    """Nothing, where the body is empty."""
+    """A titled section, or nothing if the body is empty."""
     return f"<section><h2>{escape(title)}</h2>{''.join(body)}</section>" if any(body) else ""
 
 
 def slot(name: str) -> str:
-    """Where the script draws."""
+    """An empty element for the script to draw in."""
     return f'<div id="{name}"></div>'
 
 

@@ -7,29 +7,29 @@ import numpy as np
 from controller.network.series import StepSeries
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
-from controller.web.charts.data import DemandChart, Line, Scene, TankChart, spans, steps, tariffs, total_demand
-from controller.web.charts.network_map import atlas
-from controller.web.reports.html import answer, answers, bullets, document, figure, money, section, slot, table
+from controller.web.charts.data import ChartData, DemandChart, Line, TankChart, spans, steps, tariffs, total_demand
+from controller.web.charts.network_map import network_map
+from controller.web.reports.html import bullets, card, cards, document, figure, money, section, slot, table
 
 
 def plan_report(problem: Problem, plan: Plan) -> str:
-    network, clock, scene = problem.network, problem.conditions.clock, _scene(problem, plan)
+    network, clock, scene = problem.network, problem.conditions.clock, _chart_data(problem, plan)
     start = f"{clock.start.astimezone(ZoneInfo(clock.timezone)):%d %b %Y, %H:%M %Z}" if clock else "the file's start"
     broken = len(plan.violations)
     others = ", ".join(f"{money(cost)} for {name}" for name, cost in plan.other_costs.items() if cost)
     parts = [
-        answers(
-            answer(
+        cards(
+            card(
                 "Limits",
                 f"{broken} broken" if broken else "All kept",
                 "They are listed below." if broken else "No tank empties.",
                 abnormal=bool(broken),
             ),
-            answer("Cost of energy", money(plan.cost), f"And {others}." if others else "In the prices' currency.")
+            card("Cost of energy", money(plan.cost), f"And {others}." if others else "In the prices' currency.")
             if scene.prices
-            else answer("Cost of energy", "No prices", "The plan seeks the least energy."),
-            answer("Energy", f"{plan.energy_kwh:,.0f} kWh", f"At most {plan.peak_kw:,.0f} kW at once."),
-            answer("Planned in", f"{plan.seconds:.1f} s", f"Formulation: {plan.formulation}."),
+            else card("Cost of energy", "No prices", "The plan seeks the least energy."),
+            card("Energy", f"{plan.energy_kwh:,.0f} kWh", f"At most {plan.peak_kw:,.0f} kW at once."),
+            card("Planned in", f"{plan.seconds:.1f} s", f"Formulation: {plan.formulation}."),
         ),
         section("Broken limits", bullets([str(violation) for violation in plan.violations])),
         section("Pumps and price", slot("timeline"), _link_table(problem, plan, scene)),
@@ -39,10 +39,10 @@ def plan_report(problem: Problem, plan: Plan) -> str:
         section("Notes on the network file", bullets(network.notices)),
     ]
     lead = f"{problem.horizon_s / 3600:g} hours from {start}. Every figure comes from a run of the schedule in EPANET."
-    return document(f"Pump schedule for {network.name}", lead, parts, {"scene": scene, "map": atlas(network)})
+    return document(f"Pump schedule for {network.name}", lead, parts, {"scene": scene, "map": network_map(network)})
 
 
-def _scene(problem: Problem, plan: Plan) -> Scene:
+def _chart_data(problem: Problem, plan: Plan) -> ChartData:
     network, clock, trajectory = problem.network, problem.conditions.clock, plan.trajectory
     from_s = clock.start.timestamp() if clock else network.times.start_clock_s
     until_s = from_s + problem.horizon_s
@@ -61,7 +61,7 @@ def _scene(problem: Problem, plan: Plan) -> Scene:
         )
         for name, tank in network.tanks.items()
     ]
-    return Scene(
+    return ChartData(
         timezone=clock.timezone if clock else None,
         currency="",
         from_s=from_s,
@@ -73,7 +73,7 @@ def _scene(problem: Problem, plan: Plan) -> Scene:
     )
 
 
-def _link_table(problem: Problem, plan: Plan, scene: Scene) -> str:
+def _link_table(problem: Problem, plan: Plan, scene: ChartData) -> str:
     trajectory, rows = plan.trajectory, []
     hours = np.diff(trajectory.times_s) / 3600
     for name, runs in scene.links:

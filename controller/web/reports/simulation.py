@@ -8,10 +8,10 @@ import numpy as np
 
 from controller.network.conditions import DAY_S
 from controller.network.series import StepSeries
-from controller.web.charts.data import DemandChart, Line, Scene, TankChart, site_reserve, spans, steps, tariffs
-from controller.web.charts.network_map import atlas
+from controller.web.charts.data import ChartData, DemandChart, Line, TankChart, site_reserve, spans, steps, tariffs
+from controller.web.charts.network_map import network_map
 from controller.web.reports.comparison import Comparison, Run
-from controller.web.reports.html import answer, answers, bullets, document, figure, money, section, slot, table
+from controller.web.reports.html import bullets, card, cards, document, figure, money, section, slot, table
 
 _YEAR_DAYS = 365
 _DETAIL_DAYS = 7
@@ -41,7 +41,7 @@ def simulation_report(comparison: Comparison) -> str:
         f"{_days(days)} from {comparison.start.astimezone(site.zone):%d %b %Y}, simulated twice in EPANET: "
         f"under Pumphouse, and under {comparison.baseline_name} (the baseline)."
     )
-    data = {"scene": _scene(comparison), "costs": costs, "map": atlas(site.network)}
+    data = {"scene": _chart_data(comparison), "costs": costs, "map": network_map(site.network)}
     return document(f"What Pumphouse would save at {site.name}", lead, parts, data)
 
 
@@ -52,25 +52,25 @@ def _days(days: float) -> str:
 def _answers(comparison: Comparison, days: float) -> str:
     ours, baseline, saving = comparison.controlled, comparison.baseline, comparison.saving
     currency, baseline_cost = comparison.site.settings.currency, baseline.cost_so_far[-1]
-    supply = answer(
+    supply = card(
         "Limits",
         f"{len(ours.violations)} broken" if ours.violations else "All kept",
         f"The baseline broke {len(baseline.violations) or 'none'}.",
         abnormal=bool(ours.violations),
     )
-    energy = answer("Energy", f"{ours.energy_kwh:,.0f} kWh", f"The baseline used {baseline.energy_kwh:,.0f} kWh.")
+    energy = card("Energy", f"{ours.energy_kwh:,.0f} kWh", f"The baseline used {baseline.energy_kwh:,.0f} kWh.")
     if saving is None or baseline_cost == 0:
-        return answers(answer("Saving", "Unknown", "The baseline cost nothing: are there prices?"), energy, supply)
+        return cards(card("Saving", "Unknown", "The baseline cost nothing: are there prices?"), energy, supply)
     saved = saving * abs(baseline_cost)
     # More than three digits would claim a precision that scaling cannot have.
     yearly = float(f"{saved * _YEAR_DAYS / days:.3g}")
-    return answers(
-        answer(
+    return cards(
+        card(
             "Saving" if saved >= 0 else "Extra cost",
             f"{abs(saving):.1%}",
             f"{money(abs(saved), currency)} in {_days(days)}, with stored water priced in.",
         ),
-        answer("In a year (estimate)", money(yearly, currency), f"Scaled from {_days(days)}."),
+        card("In a year (estimate)", money(yearly, currency), f"Scaled from {_days(days)}."),
         energy,
         supply,
     )
@@ -138,7 +138,7 @@ def _thinned(run: Run, values: Sequence[float], start_s: float, after_s: float) 
     return Line.of(zip(times_s.tolist(), sampled.tolist(), strict=True), start_s)
 
 
-def _scene(comparison: Comparison) -> Scene:
+def _chart_data(comparison: Comparison) -> ChartData:
     site, ours, baseline = comparison.site, comparison.controlled, comparison.baseline
     start_s, after_s = comparison.start.timestamp(), max(ours.times_s[-1] - _DETAIL_DAYS * DAY_S, 0)
     from_s, until_s = start_s + after_s, start_s + ours.times_s[-1]
@@ -158,7 +158,7 @@ def _scene(comparison: Comparison) -> Scene:
         )
         for name, tank in site.network.tanks.items()
     ]
-    return Scene(
+    return ChartData(
         timezone=site.settings.timezone,
         currency=site.settings.currency,
         from_s=from_s,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from controller.formulations.study.results import Row
+from controller.formulations.study.results import StudyResult
 from controller.web.reports.html import bullets, document, figure, section, slot, table
 
 _HEAD = ("Formulation", "Steps", "Status", "Seconds", "Binaries", "Gap", "Model's cost", "Cost", "Cost error")
@@ -13,7 +13,7 @@ _READING = (
 )
 
 
-def study_report(network_name: str, rows: Sequence[Row]) -> str:
+def study_report(network_name: str, rows: Sequence[StudyResult]) -> str:
     broken = [f"{row.formulation} at {row.steps} steps: {text}" for row in rows for text in row.violations]
     parts = [
         section("Results", table([*_HEAD, "Flow error", "Limits"], map(_cells, rows)), bullets(_READING)),
@@ -24,7 +24,7 @@ def study_report(network_name: str, rows: Sequence[Row]) -> str:
     return document(f"Formulations on {network_name}", lead, parts, {"study": rows})
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: StudyResult) -> list[str]:
     return [
         row.formulation,
         str(row.steps),

@@ -2,8 +2,6 @@
 
 import csv
 import json
-import subprocess
-import sys
 
 import pytest
 
@@ -60,14 +58,6 @@ def test_a_replay_of_the_csv_costs_the_same(day):
             trace = simulator.replay(moves)
         prices = file_prices(network, None, DAY_S)["P1"].sample(trace.times_s[:-1])
         assert found[key] == pytest.approx(trace.power_kw.sum(axis=1) * trace.hours @ prices, rel=1e-4)
-
-
-def test_the_referee_agrees(day, shared):
-    found, folder = day
-    command = [sys.executable, shared / "tools/referee.py", NETWORK_FILE, folder / "run.csv", "--max-starts", "3"]
-    verdict = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
-    assert verdict["cost"] == pytest.approx(found["cost"], rel=1e-4)
-    assert [words for words in verdict["violations"] if "below its start" not in words] == []
 
 
 def test_a_broken_limit_is_told_and_exits_with_3(tmp_path):

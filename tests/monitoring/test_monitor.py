@@ -8,7 +8,7 @@ from controller.network.conditions import DAY_S, Conditions, Demand, PatternCloc
 from controller.network.series import StepSeries
 from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.web.charts.data import total_demand
-from controller.web.charts.live import live_scene
+from controller.web.charts.live import live_chart_data
 from controller.web.charts.reasons import plan_reasons
 from storage.records import ReadingRecord
 from tests.support.bench_host import BenchHost
@@ -60,7 +60,7 @@ def test_the_next_daemon_carries_on_the_saving_and_the_past(host):
     successor.look()
     assert successor.costs == host.monitor.costs
     assert successor.costs.cost > 0
-    scene = live_scene(host.bench.site, host.status, host.bench.core.plan, successor.trends)
+    scene = live_chart_data(host.bench.site, host.status, host.bench.core.plan, successor.trends)
     assert scene.tanks[0].actual.values == (2.5, host.status.tanks["Low"].level_m)
     runs = [(run.kind, run.until_s - run.from_s) for run in dict(scene.links)["P1"]]
     assert runs == [("ran", 3600), ("planned", 3 * 3600), ("planned", 10 * 3600)]

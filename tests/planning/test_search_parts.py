@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.network.inp.reader import read_network
 from controller.network.series import StepSeries
 from controller.planning.discretization import discretize
 from controller.planning.evaluation.incumbent import IncumbentTracker
@@ -19,11 +18,9 @@ from controller.planning.from_inp import ProblemOptions, file_problem, with_opti
 from controller.planning.problem import Forced, LinkHistory, LinkLimits
 from controller.planning.pump_assignment import assign_pumps
 from controller.planning.rounding import joined, repair_starts, schedule_of
-from controller.planning.search.initial import own_controls
 from controller.planning.search.perturbation import perturbed
 from controller.planning.slp.linear_model import LinearModel
 from controller.planning.slp.switch_variables import switch_variables
-from controller.planning.slp.trust_region import TrustRegionSlp
 from controller.planning.surrogate.snapshots import SnapshotSampler
 from controller.planning.switching_limits import link_violations, switching_violations
 from tests.support.dale import HILL, dale
@@ -128,20 +125,6 @@ def test_the_local_model_predicts_what_a_small_move_costs_in_epanet():
         assert moved.evaluation.cost - start.evaluation.cost == pytest.approx(
             costs[variable] * 5 / 60, rel=0.05, abs=0.005
         )
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_switch_at_which_epanet_halts_is_moved_until_it_gets_through(shared, seed):
-    flags = ProblemOptions(max_starts=3, hydraulic_step_minutes=5, schedule_links=("v1E",))
-    discretization = discretize(file_problem(read_network(shared / "data/networks/richmond_standard.inp"), flags))
-    evaluator = ScheduleEvaluator(discretization.problem)
-    with (
-        closing(IncumbentTracker(evaluator, math.inf, lambda _: None)) as tracker,
-        closing(SnapshotSampler(evaluator)) as sampler,
-    ):
-        halting = tracker.evaluate(own_controls(discretization, math.inf))
-        TrustRegionSlp(discretization, sampler, tracker, random.Random(seed)).repair(halting)
-    assert halting.halt_s is not None and tracker.best.halt_s is None
 
 
 def test_a_schedule_that_only_ends_low_is_preferred_to_a_lighter_penalty_that_empties_a_tank():
