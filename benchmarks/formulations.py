@@ -1,4 +1,4 @@
-"""Reruns the experiments of Menke et al. (2016), and prints the tables of docs/formulations.md.
+"""Reruns the experiments of Menke et al. (2016), and prints the tables behind docs/reference/formulations.md.
 
 python -m benchmarks.formulations NETWORK_FOLDER [EXPERIMENT ...] [--scale FACTOR]
 """

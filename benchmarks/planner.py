@@ -118,7 +118,7 @@ def cost_without(problem, seconds, stage):
 
 
 def ablation(folder, names, pool):
-    row("Case", "All stages", *(f"No {stage}" for stage in STAGES[1:]))
+    row("Case", "All methods", *(f"No {stage}" for stage in STAGES[1:]))
     for name in names or ABLATION:
         case = ABLATION[name]
         problem = file_problem(read_network(folder / case.network), case.flags)

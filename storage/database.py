@@ -32,7 +32,7 @@ _POSTGRES_SESSION = "SET idle_in_transaction_session_timeout = '5s'; SET lock_ti
 _LASTING = {
     "unable to open database file": "Check that its folder exists and may be written",
     "not a database": "Name another file, or restore this one from a backup",
-    "malformed": "Restore it from a backup, or move it away to start afresh",
+    "malformed": "Restore it from a backup, or move it away to start a new one",
     "readonly database": "Let this user write the file and its folder",
     "already exists": "It holds another program's tables; give Pumphouse a database of its own",
     "authentication failed": "Check the user name and password",

@@ -19,7 +19,7 @@ from tests.support.waiting import wait_for
 ROOT = Path(__file__).parents[1]
 PAGES = {
     str(page.relative_to(ROOT)): page.read_text(encoding="utf-8")
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
 SCRIPTS = {name: blocks for name, text in PAGES.items() if (blocks := re.findall(r"(?ms)^```sh\n(.*?)^```", text))}
 INSTALL_OR_TEST = re.compile(r"(?m)^.*(\b(pip|pipx|uv|venv|pytest|git clone)\b|\.ci/).*\n|^cd .*\n")  # CI runs these

@@ -26,7 +26,7 @@ class DaemonMonitor:
 
     def __init__(self, daemon: DaemonView, true_costs: Callable[[], Costs | None] | None = None) -> None:
         self.trends = TrendBuffer()
-        self.lock = threading.Lock()  # over the diary
+        self.lock = threading.Lock()  # over the trends
         self.costs: Costs | None = None
         self.fills: Mapping[str, tuple[str, ...]] = {}  # by link: the tanks that it raises
         self._daemon, self._true_costs = daemon, true_costs

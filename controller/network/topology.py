@@ -75,7 +75,7 @@ def stations(network: Network) -> list[tuple[str, ...]]:
 
 
 def identical_pumps(network: Network) -> list[tuple[str, ...]]:
-    """The pumps, grouped where one can stand in for another. Most groups have one member."""
+    """The pumps, grouped where one can replace another. Most groups have one member."""
     names, zone = (
         list(network.pumps),
         {p: n for n, ps in enumerate(hydraulic_zones(network, network.pumps)) for p in ps},

@@ -154,12 +154,14 @@ def discretize(problem: Problem) -> Discretization:
 
 def _banks(problem: Problem) -> tuple[tuple[str, ...], ...]:
     """Identical pumps form one bank where the problem also treats them alike."""
-    twin_of = {name: twins[0] for twins in topology.identical_pumps(problem.network) for name in twins}
+    first_identical = {
+        name: identical[0] for identical in topology.identical_pumps(problem.network) for name in identical
+    }
     banks: dict[object, list[str]] = {}
     for name, limits in problem.links.items():
         is_singled_out = any(name in group for group in problem.exclusive)
         key = (
-            name if is_singled_out else twin_of.get(name, name),
+            name if is_singled_out else first_identical.get(name, name),
             is_singled_out,
             replace(limits, history=None),
             limits.history is None,

@@ -38,7 +38,7 @@ class OrderHandler:
     """The queue of orders. An order acts at once, but is acknowledged only once it is stored."""
 
     def __init__(self, writer: Writer, remember: Callable[[Record], int]) -> None:
-        """`remember` writes a record together with the core's state, and gives the writer's ticket."""
+        """`remember` writes a record together with the controller's state, and gives the writer's ticket."""
         self._writer, self._remember = writer, remember
         self._inbox: deque[Submission] = deque(maxlen=MAX_WAITING)
         self._answers: deque[tuple[int, AckPayload, Submission]] = deque(maxlen=MAX_WAITING)

@@ -44,7 +44,7 @@ class WatchedFile(Generic[_Content]):
                 self._stamp = stamp
                 self.content, self.fault = self._read(self._path), None
         except OSError as error:
-            self._stamp, self.fault = None, f"{self._path}: {error.strerror}. Mend its path in the site file."
+            self._stamp, self.fault = None, f"{self._path}: {error.strerror}. Correct its path in the site file."
         except DataError as error:
             self.fault = str(error)
 

@@ -89,7 +89,7 @@ class TokenAuth:
         try:
             token = settings.token()
         except InputError:
-            raise HTTPException(500, "The daemon cannot read its operator token. Mend web.token_file.") from None
+            raise HTTPException(500, "The daemon cannot read its operator token. Correct web.token_file.") from None
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
         matches = token and hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
         if scheme.lower() != "bearer" or not matches:

@@ -1,4 +1,4 @@
-"""The Prometheus metrics. Each is defined once here, and docs/web.md lists them."""
+"""The Prometheus metrics. Each is defined once here, and docs/reference/web.md lists them."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,7 +20,7 @@ _TANK = (
     ("tank_planned_level_meters", "planned_m", "The level that the plan expects now."),
     ("tank_reserve_meters", "reserve_m", "The reserve in force."),
     ("tank_max_meters", "max_m", "The highest level."),
-    ("tank_reading_age_seconds", "age_s", "The age of the last reading believed."),
+    ("tank_reading_age_seconds", "age_s", "The age of the last valid reading."),
 )
 _LINK = (
     ("link_on", "on", "1 while a pump runs or a valve is open."),

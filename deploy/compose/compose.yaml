@@ -1,4 +1,4 @@
-# The demo town in real time: broker, database, simulated plant and daemon. See docs/deployment.md.
+# The demo town in real time: broker, database, simulated plant and daemon. See docs/how-to/deployment.md.
 name: pumphouse
 
 x-pumphouse: &pumphouse

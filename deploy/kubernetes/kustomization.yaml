@@ -1,4 +1,4 @@
-# One copy of this folder for each site, with its network file beside site.toml. See docs/deployment.md.
+# One copy of this folder for each site, with its network file beside site.toml. See docs/how-to/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: pumphouse-hilltown

@@ -91,7 +91,7 @@ class IntervalResolver:
                 day = date.min
             if not 1900 <= day.year <= 2200:
                 raise self._fail(
-                    row, f"there is no such day as '{row.cell(self._start.dates)}'. Mend it, or give --date-order."
+                    row, f"there is no such day as '{row.cell(self._start.dates)}'. Correct it, or give --date-order."
                 )
             self._days[key] = (day - _EPOCH.date()).days * _DAY_S
         return self._days[key]
@@ -256,7 +256,7 @@ class IntervalResolver:
         if zone is None and (end_s - reading.wall_s <= 3 * 3600 or not lengths):
             lengths.append(end_s - reading.wall_s)
         if max(lengths) <= 0:
-            raise self._fail(row, "the interval ends before it begins. Mend that row.")
+            raise self._fail(row, "the interval ends before it begins. Correct that row.")
         return min(length for length in lengths if length > 0)
 
     def _steps_s(self, row: SheetRow, times_s: list[int], backwards: bool) -> dict[int, int]:

@@ -1,4 +1,4 @@
-"""Joins a date whose year, month and day stand in columns of their own."""
+"""Joins a date whose year, month and day are in columns of their own."""
 
 import re
 from dataclasses import replace

@@ -139,7 +139,7 @@ def _values(sheet: Sheet, rows: list[SheetRow], column: int, heading: str, mark:
         except ValueError:
             raise DataError(
                 f"{sheet.name}, line {row.line}, column '{heading}': '{str(row.cell(column))[:40]}' is not a number "
-                f"with a decimal {'point' if mark == '.' else 'comma'}. Mend it, or leave the cell empty."
+                f"with a decimal {'point' if mark == '.' else 'comma'}. Correct it, or leave the cell empty."
             ) from None
     return values
 

@@ -148,7 +148,7 @@ def _data_rows(sheet: Sheet, first: int, dates: int, headings: list[str]) -> tup
         if skipped:
             raise DataError(
                 f"{sheet.name}, line {skipped[0].line}: '{_text(skipped[0].cell(dates))[:40]}' "
-                "is not a date or a time. Mend or remove that row."
+                "is not a date or a time. Correct or remove that row."
             )
         if any(headings) and len(row.cells) > max(
             len(headings) - headings[::-1].index(next(filter(None, headings[::-1]))), 2

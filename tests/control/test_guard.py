@@ -96,7 +96,7 @@ def test_the_guard_keeps_pumps_apart_that_may_not_run_together():
 
 
 def test_the_runbook_has_an_entry_for_each_alarm_and_no_other():
-    runbook = (Path(__file__).parents[2] / "docs" / "runbook.md").read_text(encoding="utf-8")
+    runbook = (Path(__file__).parents[2] / "docs/how-to/runbook.md").read_text(encoding="utf-8")
     entries = dict(re.findall(r"(?m)^\| `(\w+)(?:\.<\w+>)?` \| (\w+) \|", runbook))
     assert entries == {kind: severity for kind, (severity, _) in KINDS.items()}
 

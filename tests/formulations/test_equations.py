@@ -207,5 +207,5 @@ def test_a_free_start_may_be_any_level_from_which_the_day_repeats():
 
 
 def test_the_manual_names_every_family():
-    page = (Path(__file__).parents[2] / "docs" / "formulations.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/formulations.md").read_text(encoding="utf-8")
     assert [family.__name__ for family in FAMILIES if f"`{family.__name__}`" not in page] == []

@@ -18,9 +18,9 @@ def test_the_published_schemas_are_current():
 
 
 def test_the_examples_in_the_manual_fit_their_schemas():
-    pattern = r"\(schemas/(\w+\.json)\)[^#]*?```json\n(.*?)```"
+    pattern = r"\(\.\./schemas/(\w+\.json)\)[^#]*?```json\n(.*?)```"
     examples = re.findall(
-        pattern, (DOCS / "messages.md").read_text(encoding="utf-8").partition("## Readings")[2], re.DOTALL
+        pattern, (DOCS / "reference/messages.md").read_text(encoding="utf-8").partition("## Readings")[2], re.DOTALL
     )
     assert len(examples) >= 8
     for name, example in examples:

@@ -59,7 +59,7 @@ def test_metrics_give_the_state_and_are_all_documented(host):
     assert (values["pumphouse_mode", "auto", "peaks"], values["pumphouse_mode", "off", "peaks"]) == (1, 0)
     assert (values["pumphouse_link_on", "P1", "peaks"], values["pumphouse_link_on", "P2", "peaks"]) == (1, 0)
     served = set(re.findall(r"# TYPE (pumphouse_\w+)", text))
-    assert served == set(re.findall(r"`(pumphouse_\w+)`", (ROOT / "docs/web.md").read_text(encoding="utf-8")))
+    assert served == set(re.findall(r"`(pumphouse_\w+)`", (ROOT / "docs/reference/web.md").read_text(encoding="utf-8")))
     assert served >= set(re.findall(r"pumphouse_\w+", (ROOT / "deploy/prometheus/alerts.yml").read_text()))
 
 

@@ -63,8 +63,8 @@ class ModelParameters:
 def fit_parameters(problem: Problem, formulation: Formulation, variant: Variant) -> ModelParameters:
     check_scope(problem)
     network, edges_s = problem.network, model_edges_s(problem)
-    twins = stations.interchangeable_pumps(problem)
-    ranked = stations.ranked(problem, twins)
+    identical = stations.interchangeable_pumps(problem)
+    ranked = stations.ranked(problem, identical)
     composites = stations.composite_stations(problem, ranked)
     samples = sample(problem, composites)
     if variant.grouping == "composite":
@@ -72,7 +72,7 @@ def fit_parameters(problem: Problem, formulation: Formulation, variant: Variant)
             [fit_composite(network, on, set(sets[-1]), samples, formulation) for on in sets] for sets in composites
         ]
     else:
-        curves = [[fit_single(network, pump, group, samples, formulation)] for group in twins for pump in group]
+        curves = [[fit_single(network, pump, group, samples, formulation)] for group in identical for pump in group]
     duties, numbers = [[duty for duty in station if duty] for station in curves], count()
     fitted = {link.id: fit_conduit(network, link, samples, formulation) for link in conduits(network)}
     return ModelParameters(

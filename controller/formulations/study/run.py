@@ -135,8 +135,8 @@ def _from_model_start(problem: Problem, solution: FormulationSolution) -> Proble
 
 def usual_switch_cost(problem: Problem) -> float:
     middle_m = [tank.middle_m for tank in problem.network.tanks.values()]
-    with SteadyStateSolver(problem.network, problem.conditions, problem.links) as probe:
-        power_kw = probe.snapshot(0, middle_m, [1.0] * len(problem.links)).power_kw
+    with SteadyStateSolver(problem.network, problem.conditions, problem.links) as solver:
+        power_kw = solver.snapshot(0, middle_m, [1.0] * len(problem.links)).power_kw
     prices = [problem.prices[pump].means([0, DAY_S])[0] for pump in problem.network.pumps]
     return SWITCH_HOURS * float(np.mean(np.abs(power_kw * prices)))
 

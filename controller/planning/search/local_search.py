@@ -192,7 +192,7 @@ class LocalSearch:
                 way()
 
     def model_view(self) -> tuple[float | None, float | None]:
-        """The MILP's cost for the best schedule's runs, and its bound; fitted afresh where time allows."""
+        """The MILP's cost for the best schedule's runs, and its bound; fitted again where time allows."""
         try:
             about, model = self.best, self._model(self.best)
         except OutOfTime:

@@ -9,7 +9,7 @@ from controller.site.settings.root import SiteSettings
 from controller.site.settings.time_windows import TimeWindow
 from controller.site.settings.types import SettingsTable
 
-PAGE = Path("docs/site-file.md")
+PAGE = Path("docs/reference/site-file.md")
 MARK = "<!-- What follows is written by `python -m controller.site.generate.reference`. -->\n"
 
 

@@ -57,7 +57,7 @@ class TankRules(SettingsTable):
     stray: Level = setting("5%", "A level this far from the plan's brings a new plan at once.")
     max_age: Age = setting("30m", "A level that is older is stale. Raise it for a sensor that reports seldom.")
     estimate_for: Spell = setting(
-        "2h", "How long an estimate stands in for a stale or faulty sensor, before its pumps are handed back."
+        "2h", "How long an estimate replaces a stale or faulty sensor, before its pumps are handed back."
     )
     deadband: Level | None = setting(
         None, "For a sensor that reports only on change: the change that makes it report.", "5cm"

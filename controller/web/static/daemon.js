@@ -3,7 +3,7 @@
 const STANDBY = 503;
 const TRIES = 10;
 
-// Behind a load balancer a request may reach the standby. It then hangs up, so that the next try chooses afresh.
+// Behind a load balancer a request may reach the standby. It closes the connection, so that the next try is routed again.
 export async function ask(path, timeoutMs, options = {}) {
   for (let tries = 1; ; tries++) {
     const reply = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(timeoutMs), ...options });
