@@ -46,8 +46,8 @@ def main():
     if not 1 / 24 <= arguments.days <= 366:
         parser.error("--days: give from an hour to 366 days")
     try:
-        time_scale = {"control": {"time_limit": f"{arguments.time_limit}s"}}
-        sites = {network: adjusted(site_of(arguments.folder, network), time_scale) for network in arguments.networks}
+        limit = {"control": {"time_limit": f"{arguments.time_limit}s"}}
+        sites = {network: adjusted(site_of(arguments.folder, network), limit) for network in arguments.networks}
     except InputError as error:
         parser.error(str(error))
     disturbances = Disturbances(arguments.demand_noise, arguments.sensor_noise, seed=arguments.seed)

@@ -13,6 +13,40 @@ from tests.support.twin_peaks import peaks
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
+# These start servers, a browser or many processes, or run long solves. All other tests are marked `quick`.
+SLOW = (
+    "api/",
+    "cli/",
+    "compatibility/test_offered",
+    "control/test_invariants",
+    "control/test_level_faults",
+    "control/test_pump_faults",
+    "deploy/",
+    "estimation/test_bad_signals",
+    "estimation/test_demand",
+    "estimation/test_retraction",
+    "estimation/test_steps",
+    "formulations/test_study",
+    "planning/test_any_problem",
+    "planning/test_out_of_service",
+    "planning/test_planner",
+    "planning/test_unavoidable",
+    "service/",
+    "simulation/test_demo",
+    "simulation/test_gateway",
+    "simulation/test_simulate",
+    "storage/",
+    "test_docs",
+    "web/test_page",
+    "web/test_reports",
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if not item.nodeid.removeprefix("tests/").startswith(SLOW) and "mosquitto" not in item.fixturenames:
+            item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture
 def mosquitto():

@@ -40,7 +40,7 @@ def test_without_a_broker_it_says_so(monkeypatch):
         ("tank/Low/level", [12.0], 'unit = "ft"'),
         ("tank/Low/level", [0], "exactly 0"),
         ("tank/Low/level", [float("nan"), 2.5], "reads nan"),
-        ("tank/Low/level", [1, 4], "leapt"),
+        ("tank/Low/level", [1, 4], "jumped"),
         ("tank/Low/level", [{"value": 2, "time": "2030-06-01T13:00Z"}], "future"),
         ("tank/Low/level", [{"value": 2, "time": "2030-06-01T11:00Z"}], "older than max_age"),
         ("tank/Low/level", [{"level": 2}], "`value` is missing"),

@@ -144,5 +144,5 @@ def test_evidence_against_a_level_is_converted(old):
     now = datetime.fromtimestamp(field["time_s"], UTC)
     (run,) = checkpoint.restore(saved)[0]["field"].sensors["High"].flat_runs
     assert (run.since_s, run.reading_m + run.net_m) == pytest.approx((high["changed_s"], high["unfrozen_m"]))
-    raised = {alarm.key: alarm for alarm in Controller(SITE, now, saved).tick(now).alarms if alarm.active}
+    raised = {alarm.key: alarm for alarm in Controller(SITE, now, saved).step(now).alarms if alarm.active}
     assert "1.40 m higher" in raised["level_stepped.High"].message and "level_stepped.Low" not in raised

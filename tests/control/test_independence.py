@@ -61,8 +61,10 @@ def test_only_the_named_assets_constraints_change(event):
 @settings(max_examples=8, phases=[Phase.generate])
 @given(st.sampled_from(["P1", "P2"]), st.sampled_from([("order", "off", 30), ("booking", "off", 2), ("trip",)]))
 def test_the_real_planner_keeps_every_limit_without_one_of_two_pumps(pump, loss):
-    bench, usual = after((loss[0], pump, *loss[1:])), limits_of(after().problem())
-    outcome = mpc_step(bench.core.plan_request(bench.now))
+    outcome, healthy = (
+        mpc_step(bench.core.plan_request(bench.now)) for bench in (after((loss[0], pump, *loss[1:])), after())
+    )
+    usual = limits_of(healthy.problem)
     assert [name for name, limits in limits_of(outcome.problem).items() if limits != usual[name]] == [pump]
     assert outcome.plan.feasible, outcome.plan.violations
     assert outcome.plan.schedule[pump].at(2.5 * 3600) == 0

@@ -55,7 +55,7 @@ def test_release_ends_what_is_in_force_and_leaves_bookings(bench):
     bench.override("P2", "off", id="booked", start=START + 5 * HOUR, until=START + 6 * HOUR)
     bench.override("P2", "on")
     assert "replaces" in bench.override("P2", "off").message
-    assert "Still standing" in bench.override("P2", "release").message
+    assert "Still active" in bench.override("P2", "release").message
     assert [override.id for override in bench.status.overrides] == ["booked"]
     assert not bench.override("P2", "release", target="other").accepted
     assert bench.override("P2", "release", target="booked").accepted

@@ -103,8 +103,8 @@ def test_a_first_schedule_stands_when_the_solver_finds_nothing_better(monkeypatc
     first = FirstSchedule(system.problem, {"P1": idle, "P2": schedule_of(dear)["P1"]})
     found = solve.attempt(system, "highs", 0, time.monotonic() + 300, first)
     assert found.solution.schedule == {**schedule_of(dear), "P2": idle}  # the leader takes the work
-    assert (found.outcome.status, found.outcome.bound) == ("time limit", 30)
-    assert found.outcome.objective == pytest.approx(run_day(dear)[1], rel=0.01)
+    assert (found.result.status, found.result.bound) == ("time limit", 30)
+    assert found.result.objective == pytest.approx(run_day(dear)[1], rel=0.01)
 
 
 @pytest.mark.parametrize("first", [(1, 0, 1, 0, 1, 0), (0,) * 6])

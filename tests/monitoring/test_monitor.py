@@ -57,7 +57,7 @@ def test_the_next_daemon_carries_on_the_saving_and_the_past(host):
     host.monitor.remember()
     host.stored = [ReadingRecord(START, "Low", "level", 2.5), ReadingRecord(START, "P1", "on", 1)]
     successor = DaemonMonitor(host)
-    successor.look()
+    successor.sample()
     assert successor.costs == host.monitor.costs
     assert successor.costs.cost > 0
     scene = live_chart_data(host.bench.site, host.status, host.bench.core.plan, successor.trends)

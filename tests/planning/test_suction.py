@@ -12,8 +12,8 @@ from controller.planning.plan import SolveOptions
 from controller.planning.planner import plan
 from controller.planning.problem import SuctionLimit
 from controller.planning.serialization import plan_from_json, plan_to_json
-from tests.planning.test_losses import at_site, forcing, hilltown
 from tests.planning.test_planner import SETTLED, kept
+from tests.planning.test_unavoidable import at_site, forcing, hilltown
 
 
 def mains_out(hour=0):

@@ -58,16 +58,13 @@ class Pair:
         first = gateway.wait("pump/P1/command", mark, by=self.standby.name)
         assert first.json["source"] == "override"
         gateway.wait_status(
-            lambda status: name in [each["id"] for each in status["overrides"]], gateway.can_publish.index(first)
+            lambda status: name in [each["id"] for each in status["overrides"]], gateway.heard.index(first)
         )
         self.active, self.standby = self.standby, self.active
 
     def commanders(self):
         return [
-            name
-            for name, _ in itertools.groupby(
-                can_publish.json["by"] for can_publish in self.gateway.all("pump/P1/command")
-            )
+            name for name, _ in itertools.groupby(heard.json["by"] for heard in self.gateway.all("pump/P1/command"))
         ]
 
     def assert_sound(self, commanders):

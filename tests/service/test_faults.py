@@ -59,7 +59,7 @@ def test_with_the_database_locked_control_goes_on_and_even_a_kill_loses_nothing(
             gateway.wait("pump/P1/command", source="override")
             plan = gateway.wait("plan", trigger="order locked").json
             assert "locked" in gateway.wait("alarm/storage").json["message"]
-        mark = gateway.can_publish.index(gateway.wait("status", online=False))
+        mark = gateway.heard.index(gateway.wait("status", online=False))
         with daemon_process(path):
             assert gateway.wait("pump/P1/command", mark).json["source"] == "override"
             other.rollback()
@@ -176,7 +176,7 @@ def test_a_changed_price_file_brings_a_new_plan(tmp_path, mosquitto, gateway):
         (tmp_path / "prices.csv").write_text("\n".join(["time,price EUR/kWh", *rows]))
 
     def has_plan_at(price):
-        plans = [can_publish.json for can_publish in gateway.all("plan")]
+        plans = [heard.json for heard in gateway.all("plan")]
         return any(plan["cost"] == pytest.approx(price * plan["energy_kwh"]) and plan["cost"] for plan in plans)
 
     write_prices(0.5)

@@ -63,9 +63,7 @@ def test_a_latecomer_gets_the_status_and_the_plan_but_no_command_and_no_stale_al
     with Listener(town.broker, gateway.prefix) as late:
         assert late.wait("status", online=True, mode="auto").retained
         assert late.wait("plan").retained
-        assert not [
-            can_publish for can_publish in late.all("pump/#") + late.all("alarm/tank_empty.Low") if can_publish.retained
-        ]
+        assert not [heard for heard in late.all("pump/#") + late.all("alarm/tank_empty.Low") if heard.retained]
 
 
 def test_an_override_acts_is_audited_is_planned_round_and_is_released(town, gateway):
@@ -87,7 +85,7 @@ def test_an_override_expires(gateway):
     mark = gateway.mark()
     gateway.answer("brief", "Booster", "on", until=(datetime.now(UTC) + timedelta(seconds=3)).isoformat())
     forced = gateway.wait("pump/Booster/command", mark, source="override")
-    gateway.wait("pump/Booster/command", gateway.can_publish.index(forced), source="plan")
+    gateway.wait("pump/Booster/command", gateway.heard.index(forced), source="plan")
 
 
 def test_retained_expired_unknown_and_unreadable_orders_are_refused_and_audited(town, gateway):
@@ -110,7 +108,7 @@ def test_retained_expired_unknown_and_unreadable_orders_are_refused_and_audited(
 
 def test_advisory_mode_plans_but_sends_no_commands(town, gateway):
     assert pumphouse("override", town.path, "--mode", "advisory", "--id", "m1").returncode == 0
-    mark = gateway.can_publish.index(gateway.wait("override/ack", id="m1"))
+    mark = gateway.heard.index(gateway.wait("override/ack", id="m1"))
     gateway.send("tariff", {"start": datetime.now(UTC).isoformat(), "step_minutes": 60, "price_per_kwh": [0.2, -0.1]})
     gateway.wait("plan", mark)
     assert not gateway.commands(mark)
@@ -159,7 +157,7 @@ def test_a_storm_of_orders_is_turned_away_and_then_orders_work_again(town, gatew
         for number in range(900):
             storm.publish(gateway.prefix + "override/set", json.dumps({"id": f"storm{number}"}))
     wait_for(
-        lambda: any("a second" in can_publish.json["message"] for can_publish in gateway.all("override/ack")),
+        lambda: any("a second" in heard.json["message"] for heard in gateway.all("override/ack")),
         "the limit",
     )
     wait_for(lambda: gateway.answer("calm", "P2", "release")["accepted"], "an order to be taken")

@@ -62,17 +62,15 @@ def test_only_operators_may_override_and_no_secret_is_shown_or_stored(secure, tm
         gateway.send("pump/P1/command", {"source": "forged"})
         unheard = pumphouse("override", path, "P1", "off", "--wait", "0.5", **own)
         assert (unheard.returncode, "may not give orders" in unheard.stderr) == (1, True)
-        can_publish = pumphouse(
+        heard = pumphouse(
             "override", path, "P2", "off", "--username", OPERATOR, PUMPHOUSE_OPERATOR_PASSWORD=password(OPERATOR)
         )
-        assert can_publish.returncode == 0, can_publish.stderr
+        assert heard.returncode == 0, heard.stderr
         gateway.wait("pump/P2/command", source="override")
         assert [(order.link, order.operator) for order in stored(path, OrderRecord)] == [("P2", OPERATOR)]
         assert not gateway.all("pump/P1/command", source="forged")
-    shown = [file.read_bytes() for file in tmp_path.iterdir()] + [each.payload for each in gateway.can_publish]
-    assert not any(
-        b"s3cret" in text for text in [*shown, (unheard.stderr + can_publish.stdout + can_publish.stderr).encode()]
-    )
+    shown = [file.read_bytes() for file in tmp_path.iterdir()] + [each.payload for each in gateway.heard]
+    assert not any(b"s3cret" in text for text in [*shown, (unheard.stderr + heard.stdout + heard.stderr).encode()])
 
 
 @pytest.mark.parametrize(

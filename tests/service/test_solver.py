@@ -60,7 +60,8 @@ def test_closing_ends_a_job_and_its_own_children(solver):
 
 def test_a_busy_process_does_not_outlive_a_killed_daemon():
     program = (
-        "import os, time; from controller.service.solver.process import Solver; solver = Solver(os.getpid)\n"
+        "import os, time; from controller.service.solver.process import SolverProcess\n"
+        "solver = SolverProcess(os.getpid)\n"
         "print(solver.submit(60, os.getpid).result(), flush=True); solver.submit(120, time.sleep, 120).result()"
     )
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as daemon:

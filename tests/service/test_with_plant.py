@@ -8,14 +8,15 @@ import pytest
 
 import controller
 from controller.network.inp.reader import read_network
+from controller.simulation.demo.files import NETWORK_FILE
 from controller.timing import SiteClock
 from storage.records import CommandRecord, OrderRecord, PlanRecord
 from tests.support.daemons import Gateway, daemon_process, process, pumphouse, stored
 from tests.support.listener import Listener
+from tests.support.twin_peaks import TEXT
 from tests.support.waiting import wait_for
 
 SOURCE = Path(controller.__file__).parents[1]
-HILLTOWN = SOURCE / "controller" / "plant" / "hilltown.inp"
 
 
 def town_site(folder, network, broker_url):
@@ -27,36 +28,35 @@ def town_site(folder, network, broker_url):
     return folder / "site.toml"
 
 
-def sent_at(can_publish):
-    return datetime.fromisoformat(can_publish.json["time"])
+def sent_at(heard):
+    return datetime.fromisoformat(heard.json["time"])
 
 
-@pytest.mark.parametrize("town", ["hilltown", "van_zyl"])
-def test_a_simulated_day_empties_no_tank(tmp_path, mosquitto, request, town):
-    network = HILLTOWN if town == "hilltown" else request.getfixturevalue("shared") / "data/networks/van_zyl.inp"
+@pytest.mark.parametrize("town", ["hilltown", "twin_peaks"])
+def test_a_simulated_day_empties_no_tank(tmp_path, mosquitto, town):
+    network = tmp_path / f"{town}.inp"
+    network.write_text(NETWORK_FILE.read_text() if town == "hilltown" else TEXT)
     path = town_site(tmp_path, network, mosquitto.url)
     clock = SiteClock.reading(datetime.fromisoformat("2030-06-03T00:00Z"), speed=4000).flags()
-    with Listener(mosquitto.broker, "pumphouse/town/") as can_publish, daemon_process(path, *clock):
-        can_publish.wait("status")
+    with Listener(mosquitto.broker, "pumphouse/town/") as heard, daemon_process(path, *clock):
+        heard.wait("status")
         with process("plant", path, *clock, log=tmp_path / "plant.log"):
-            end = sent_at(can_publish.wait("pump/+/command", source="plan")) + timedelta(days=1)
+            end = sent_at(heard.wait("pump/+/command", source="plan")) + timedelta(days=1)
             wait_for(
-                lambda: any(sent_at(each) > end for each in can_publish.all("tank/+/level", can_publish.mark() - 50)),
+                lambda: any(sent_at(each) > end for each in heard.all("tank/+/level", heard.mark() - 50)),
                 "a day",
             )
-        plans = {each.json["id"] for each in can_publish.all("plan")}
+        plans = {each.json["id"] for each in heard.all("plan")}
     for name, tank in read_network(network).tanks.items():
-        assert (
-            min(each.json["value"] for each in can_publish.all(f"tank/{name}/level")) > tank.min_m + 0.02 * tank.range_m
-        )
+        assert min(each.json["value"] for each in heard.all(f"tank/{name}/level")) > tank.min_m + 0.02 * tank.range_m
     assert len(plans) > 1
     assert plans <= {record.id for record in stored(path, PlanRecord)}
-    assert {each.json["on"] for each in can_publish.all("pump/+/command", source="plan")} == {True, False}
+    assert {each.json["on"] for each in heard.all("pump/+/command", source="plan")} == {True, False}
 
 
 def test_an_upgrade_under_the_running_plant_lapses_no_lease_and_loses_nothing(tmp_path, mosquitto):
     """The new release is a copy of this one in another folder, with a migration added."""
-    release, path = tmp_path / "release", town_site(tmp_path, HILLTOWN, mosquitto.url)
+    release, path = tmp_path / "release", town_site(tmp_path, NETWORK_FILE, mosquitto.url)
     for package in ("controller", "forecast", "storage"):
         shutil.copytree(SOURCE / package, release / package)
     versions = release / "storage" / "migrations" / "versions"
@@ -75,7 +75,7 @@ def test_an_upgrade_under_the_running_plant_lapses_no_lease_and_loses_nothing(tm
             gateway.wait("pump/P3/state", gateway.mark(), on=True)
             old.terminate()
             assert old.wait(60) == 0
-        mark = gateway.can_publish.index(gateway.wait("status", online=False))
+        mark = gateway.heard.index(gateway.wait("status", online=False))
         before = gateway.commands()
         with daemon_process(path, cwd=release):
             assert gateway.wait("pump/P3/command", mark).json["source"] == "override"

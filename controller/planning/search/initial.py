@@ -71,9 +71,13 @@ def level_rules(discretization: Discretization, sampler: SnapshotSampler) -> Sch
     )
     levels_m = np.array([problem.start_level_m(tank) for tank in evaluator.tanks])
     on, rows = [bool(limits.history and limits.history.on) for limits in problem.links.values()], []
+    rises = np.zeros(len(levels_m))
     for time_s, floor_m in zip(times_s.tolist(), floors_m, strict=True):
         in_service_m = dict(zip(evaluator.tanks, levels_m.tolist(), strict=True))
         bands_m = dict(zip(evaluator.tanks, zip(sampler.range_m, floor_m, top_m, strict=True), strict=True))
+        # The rules act only at each step, so they allow for the rise until the next.
+        next_m = levels_m + np.maximum(rises, 0) * _RULE_STEP_S / 3600
+        near_top = dict(zip(evaluator.tanks, next_m >= top_m - _NEAR_TOP * sampler.range_m, strict=True))
         for tank in problem.conditions.isolated:
             if any(problem.conditions.is_isolated(tank, at_s) for at_s in (time_s, time_s + _RULE_STEP_S - 1)):
                 del in_service_m[tank]
@@ -82,10 +86,7 @@ def level_rules(discretization: Discretization, sampler: SnapshotSampler) -> Sch
             own, rank = [tanks[tank] for tank in fed.get(name, ()) if tank in in_service_m], ranks.get(name, 0)
             triggers = [default_trigger(tank, rank).within(*bands_m[tank.id]) for tank in own]
             is_low = any(in_service_m[each.tank] <= bands_m[each.tank][1] for each in triggers)
-            is_full = any(
-                in_service_m[each.tank] >= bands_m[each.tank][2] - _NEAR_TOP * tanks[each.tank].range_m
-                for each in triggers
-            )
+            is_full = any(near_top[each.tank] for each in triggers)
             is_called = bool(calling_trigger(triggers, in_service_m, was_on)) if triggers else rank == 0
             on[link] = is_called and (is_low or not is_full)
             if (source := drawn_on.get(link)) is not None:
@@ -94,7 +95,8 @@ def level_rules(discretization: Discretization, sampler: SnapshotSampler) -> Sch
             if (forced := forced_setting(problem.links[name], time_s)) is not None:
                 on[link] = forced > 0
         rows.append(tuple(map(float, on)))
-        rises = sampler.at(OperatingPoint(time_s, levels_m, rows[-1]))[sampler.rise]
+        full = np.flatnonzero(levels_m >= sampler.brim_m).tolist()
+        rises = sampler.at(OperatingPoint(time_s, levels_m, rows[-1]), full)[sampler.rise]
         levels_m = (levels_m + rises * _RULE_STEP_S / 3600).clip(evaluator.empty_m, sampler.brim_m)
     schedule = {
         name: StepSeries.of(zip(times_s.tolist(), column, strict=True))

@@ -215,7 +215,7 @@ class MappedSignal:
     shift: float = 0.0
 
     def read(self, raw: object) -> float | bool:
-        """Raises `ValueError`, saying what was expected. Whether a number is plausible is for the controller to check."""
+        """Raises `ValueError`, saying what was expected. The controller checks plausibility."""
         if isinstance(self.source, FlagSignal):
             word = f"{raw:g}" if isinstance(raw, float) else str(raw).strip().lower()
             if word not in (known := self.source.true_values + self.source.false_values):
