@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from controller.planning import tuning
 from controller.planning.discretization import discretize
-from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, OutOfTime
+from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, OutOfTime, fails_supply
 from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.verify import plan_from_replay, verify
 from controller.planning.plan import Plan, Progress, SolveOptions
@@ -61,8 +61,17 @@ def plan(
         tracker.prefer_supply()
         tracker.deadline = began + options.time_limit_s
         model_cost, model_bound = search.model_view()
-        schedule, trace = tracker.final(search.best, tuning.LAST_REPLAY_S if options.thorough else tuning.OVERTIME_S)
-        found = plan_from_replay(ScheduleEvaluator(problem), schedule, trace)
+        evaluator, replay_s = (
+            ScheduleEvaluator(problem),
+            tuning.LAST_REPLAY_S if options.thorough else tuning.OVERTIME_S,
+        )
+        found = plan_from_replay(evaluator, *tracker.final(search.best, replay_s))
+        if fails_supply(found.violations) and not search.best.fails_supply:
+            # An extended tank kept water that the real one turns away, which hid the shortage from the search.
+            with tracker.overtime(tuning.OVERTIME_S):
+                by_rules = plan_from_replay(evaluator, *tracker.final(search.by_level_rules(), tuning.OVERTIME_S))
+                if not fails_supply(by_rules.violations):
+                    found, model_cost = by_rules, None
     gap = None if model_bound is None or not model_cost else max(model_cost - model_bound, 0) / abs(model_cost)
     return replace(
         found,

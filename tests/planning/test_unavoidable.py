@@ -120,3 +120,17 @@ def test_nothing_is_lost_where_only_the_schedule_is_bad(network):
         assert first.evaluation.violations
         assert not BestCase(tracker.evaluator, tracker.exact, first, np.inf).unavoidable()
     tracker.close()
+
+
+def test_water_above_a_tanks_brim_never_hides_an_emptying_that_level_rules_avoid(monkeypatch):
+    """Where every schedule tried overfills, each is ranked with an extended tank that keeps the spilt water."""
+    minutes = {"A": (0, 480, 680, 1160), "B": (0, 480), "C": (70, 190, 320, 440, 630, 750, 890, 1030, 1370)}
+    overfilling = {
+        pump: StepSeries.of([(0, 0), *((60 * minute, 1 - index % 2) for index, minute in enumerate(switches))])
+        for pump, switches in minutes.items()
+    }
+    monkeypatch.setattr("controller.planning.search.local_search.level_rules", lambda *_: overfilling)
+    problem, _ = with_a_tank_lost(random.Random(7))
+    for seed in range(4):
+        found = plan(problem, SolveOptions(1, thorough=False, seed=seed))
+        assert [each for each in found.violations if each.limit in ("tank_empty", "min_pressure")] == []

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,9 +18,14 @@ from controller.planning.discretization import Ints
 from controller.planning.evaluation.objective import Evaluation, ScheduleEvaluator
 from controller.planning.evaluation.suction import without_dry_runs
 from controller.planning.evaluation.unavoidable import UnavoidableViolations
+from controller.planning.plan import Violation
 from controller.planning.switching_limits import without_exclusive_overlaps
 
 _SUPPLY = ("hydraulics", "suction", "tank_empty", "min_pressure")
+
+
+def fails_supply(violations: Iterable[Violation]) -> bool:
+    return any(found.limit in _SUPPLY for found in violations)
 
 
 class OutOfTime(Exception):
@@ -43,7 +48,7 @@ class Candidate:
 
     @property
     def fails_supply(self) -> bool:
-        return any(found.limit in _SUPPLY for found in self.evaluation.violations)
+        return fails_supply(self.evaluation.violations)
 
     def levels_at(self, times_s: Ints | Floats) -> Floats:
         columns = [np.interp(times_s, self.trace.times_s, levels_m) for levels_m in self.trace.levels_m.T]

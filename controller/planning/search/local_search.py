@@ -74,7 +74,7 @@ class LocalSearch:
         if tracker.evaluator.emptying:
             # That tank's emptying is no longer a failure for `make_safe` to see.
             with tracker.overtime(seconds):
-                self._current = best_of(self._current, self._within_start_limits(self._level_rules()))
+                self._current = best_of(self._current, self.by_level_rules())
         self._slp = TrustRegionSlp(discretization, self._sampler, tracker, self._rng)
 
     def close(self) -> None:
@@ -167,6 +167,9 @@ class LocalSearch:
             self._tracker.evaluate(schedule_of(self._discretization, stages))
         if is_degraded:
             self._regain_limits(by_rules)
+
+    def by_level_rules(self) -> Candidate:
+        return self._within_start_limits(self._level_rules())
 
     def _level_rules(self) -> StageRuns:
         return stages_of(self._discretization, level_rules(self._discretization, self._sampler))
