@@ -1,6 +1,8 @@
 """Text for messages, logs and terminals."""
 
-from collections.abc import Collection
+import difflib
+import unicodedata
+from collections.abc import Collection, Iterable
 
 
 def escaped(text: str) -> str:
@@ -22,3 +24,19 @@ def format_duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h".replace(".0 ", " ")
+
+
+def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_case = {unicodedata.normalize("NFC", other).casefold(): other for other in known}
+    close = difflib.get_close_matches(unicodedata.normalize("NFC", word[:200]).casefold(), by_case, 1, cutoff)
+    return by_case[close[0]] if close else None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the known words, or else lists some."""
+    names = list(known)
+    if near := nearest(word, names):
+        return f"Did you mean '{near}'?"
+    if not names:
+        return "There are none."
+    return f"Choose from {', '.join(names[:20])}{' and others' if len(names) > 20 else ''}."

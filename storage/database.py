@@ -44,6 +44,8 @@ _LASTING = {
 
 
 class Database:
+    """A connection pool to SQLite or PostgreSQL."""
+
     def __init__(self, url: str, password: str | None = None) -> None:
         """Connects to nothing yet. Raises `StorageError` for a URL that can never work."""
         parsed = _parse(url, password)

@@ -16,7 +16,7 @@ _COPIED_AT_ONCE = 50
 
 
 class Spool:
-    """It exists only while it holds something, and what it holds is newer than all in the main file."""
+    """The spool file. It exists only while it holds records, which are newer than all in the main file."""
 
     def __init__(self, main: Store, main_path: Path) -> None:
         self._main = main

@@ -24,6 +24,8 @@ def insert_into(connection: Connection, table: Table) -> postgresql.Insert | sql
 
 
 class Store:
+    """Reads and writes one site's records."""
+
     def __init__(self, database: Database, site: str) -> None:
         self.database = database
         self.site = site

@@ -12,7 +12,7 @@ from controller.estimation.interface import ExternalDemandForecast
 from controller.network.conditions import DAY_S
 from controller.site.data_files import PriceRow
 from controller.site.model import Site
-from controller.site.settings.types import suggestion
+from controller.text import suggestion
 from controller.timing import utc
 
 MOST_VALUES = 500_000  # of all forecasts together

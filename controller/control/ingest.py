@@ -10,8 +10,7 @@ from controller.control.state import SiteState
 from controller.control.validation.plausibility import meter_limits_lps, pump_reading_fault
 from controller.errors import InputError
 from controller.estimation.measurement_log import MeasurementRecorder
-from controller.site.settings.types import suggestion
-from controller.text import format_duration
+from controller.text import format_duration, suggestion
 from controller.timing import utc
 
 _LEAST_RECORD = timedelta(hours=6)

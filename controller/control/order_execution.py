@@ -9,7 +9,7 @@ from controller.control.orders import RefusalError
 from controller.control.state import SiteState
 from controller.control.totalizers import Totalizers
 from controller.site.outages import outage_warning
-from controller.site.settings.types import suggestion
+from controller.text import suggestion
 
 
 def execute_order(

@@ -10,8 +10,7 @@ from controller.control.outputs import Ack
 from controller.control.status import Outage, Override
 from controller.site.model import Site
 from controller.site.settings.root import Mode
-from controller.site.settings.types import suggestion
-from controller.text import format_duration
+from controller.text import format_duration, suggestion
 from controller.timing import TimeScale
 
 MOST_OVERRIDES = 200

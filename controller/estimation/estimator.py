@@ -13,7 +13,8 @@ from controller.estimation.interface import Burst, Estimate, EstimationInput
 from controller.estimation.memory import EstimatorMemory, restore, store
 from controller.estimation.mhe.moving_horizon import StateEstimate, estimate_state
 from controller.estimation.retraction import retract
-from controller.estimation.zones import HOUR_S, ZoneMap, map_zones
+from controller.estimation.zones import ZoneMap, map_zones
+from controller.network.conditions import HOUR_S
 
 _FACTOR_DEAD_BAND = 0.01
 _ONE_SIDED_SDS = 1.645  # 95%, as the top of the demand's band is

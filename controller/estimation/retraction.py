@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.estimation.affected import Affected, affected_by
 from controller.estimation.demand import scoring
 from controller.estimation.evidence import admit
 from controller.estimation.interface import EstimationInput
@@ -12,7 +11,8 @@ from controller.estimation.memory import ArrivalCost, EstimatorMemory, Retractio
 from controller.estimation.mhe import factors
 from controller.estimation.mhe.moving_horizon import carried_fill_m
 from controller.estimation.mhe.residuals import DEVIATION_SD, Unknowns
-from controller.estimation.zones import HOUR_S, ZoneMap
+from controller.estimation.zones import Affected, ZoneMap, affected_by
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 
 

@@ -10,6 +10,7 @@ from controller.network.model import Link, Network, Tank
 from controller.network.toolkit.setup import controlled_links
 from controller.planning.discretization import step_edges_s
 from controller.planning.problem import Problem
+from controller.text import some
 
 MOST_LINK_STEPS = 20_000  # far beyond what branch and bound solves; building more would only waste the time limit
 _MOST_NAMED = 5
@@ -17,7 +18,7 @@ _WALL_TOLERANCE = 0.005  # of a tank's working volume
 
 
 def check_scope(problem: Problem) -> None:
-    found = [f"{what} ({_listed(names)})" for what, names in _inexpressible(problem) if names]
+    found = [f"{what} ({some(names, _MOST_NAMED)})" for what, names in _inexpressible(problem) if names]
     if found:
         raise InputError(
             f"{problem.network.name}: the published formulations cannot express {'; '.join(found)}."
@@ -70,8 +71,3 @@ def _is_prism(tank: Tank) -> bool:
     straight_m3 = tank.volume_m3(tank.min_m) + tank.area_m2 * (levels - tank.min_m)
     bulge_m3 = np.abs(np.array([tank.volume_m3(level) for level in levels]) - straight_m3)
     return bool(bulge_m3.max(initial=0) <= _WALL_TOLERANCE * tank.area_m2 * tank.range_m)
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more

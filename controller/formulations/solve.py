@@ -1,7 +1,7 @@
 """Builds one formulation, solves it, and reads the answer."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,13 @@ import pyomo.environ as pyo
 from controller.formulations.fitting.parameters import ModelParameters
 from controller.formulations.model.balance import level_m
 from controller.formulations.model.build import build_model
-from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.solvers import SolverResult, Status, solve
 from controller.formulations.warm_start import FirstSchedule
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, StepSeries
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
+from controller.network.toolkit.steady_state import FullStateSolver
+from controller.planning.problem import Problem
 
 _ANY_GAP = 0.9
 _DOUBT = 0.05  # of a pipe's flow range
@@ -114,3 +116,16 @@ def _read(model: Any, system: ModelParameters) -> FormulationSolution:
             [[model.flow[link, k].value if (link, k) in model.flow else 0.0 for link in network.links] for k in steps]
         ),
     )
+
+
+def replayed_flows_lps(problem: Problem, schedule: Schedule, edges_s: Sequence[int]) -> Floats:
+    """Every link's mean flow in each step. EPANET cuts a step short where a tank fills or empties."""
+    with ExtendedPeriodSimulator(problem.network, problem.conditions, problem.links) as simulator:
+        trace = simulator.replay(schedule)
+    times_s = trace.times_s[:-1].tolist() or [0]
+    with FullStateSolver(problem.network, problem.conditions, problem.links) as survey:
+        flows = [
+            survey.state(time_s, levels_m.tolist(), [schedule[pump].at(time_s) for pump in problem.links]).flow_lps
+            for time_s, levels_m in zip(times_s, trace.levels_m, strict=False)
+        ]
+    return np.column_stack([StepSeries(tuple(times_s), tuple(link)).means(edges_s) for link in np.array(flows).T])

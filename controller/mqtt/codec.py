@@ -37,6 +37,8 @@ _UNIX_MILLISECONDS_FROM = 1e11  # as seconds, this would be the year 5138
 
 
 class Decoder:
+    """Decodes the messages on one site's telemetry topics."""
+
     def __init__(self, site: Site) -> None:
         self._site = site
         topics = self._topics = Topics(site.prefix)

@@ -21,6 +21,8 @@ _RESEND_EVERY_S = 3.0
 
 
 class OperatorClient:
+    """A connection with an operator's login, as a context manager."""
+
     def __init__(self, broker: Broker, topics: Topics) -> None:
         self._topics = topics
         self._statuses: queue.SimpleQueue[StatusPayload | OfflinePayload] = queue.SimpleQueue()

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from controller.network.model import Network
 from controller.network.series import Floats, StepSeries
 
-DAY_S = 86400
+DAY_S, HOUR_S = 86400, 3600
 QUARTER_HOUR_S = 900
 PATTERN_MONDAY = datetime(2024, 1, 1)  # noqa: DTZ001 - a wall-clock date, in any zone
 

@@ -1,6 +1,5 @@
 """The problem for a bare EPANET file: its own clock, levels, demands and prices, with no margins."""
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +8,7 @@ from controller.errors import InputError
 from controller.network.conditions import Conditions, file_prices
 from controller.network.model import Network
 from controller.planning.problem import LinkLimits, Problem, TankLimits
+from controller.text import nearest
 
 MAX_HOURS = 24 * 14
 
@@ -96,7 +96,5 @@ def _check(network: Network, options: ProblemOptions) -> None:
 
 def _require_id(flag: str, name: str, kind: str, known: Collection[str], network: Network) -> None:
     if name not in known:
-        by_case = {other.casefold(): other for other in known}
-        near = difflib.get_close_matches(name.casefold(), by_case, n=1)
-        fix = f"Did you mean '{by_case[near[0]]}'?" if near else "Use an id from that file."
+        fix = f"Did you mean '{near}'?" if (near := nearest(name, known)) else "Use an id from that file."
         raise InputError(f"{flag} {name}: {network.name} has no such {kind}. {fix}")

@@ -20,6 +20,8 @@ class _NoCatchingUp(IntervalTrigger):  # type: ignore[misc]
 
 
 class Timers:
+    """The daemon's periodic jobs."""
+
     def __init__(self) -> None:
         self._scheduler = BackgroundScheduler(
             timezone=UTC,

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.network.conditions import Demand, PatternClock, file_demand_lps
+from controller.network.conditions import HOUR_S, Demand, PatternClock, file_demand_lps
 from controller.network.model import Network
 from controller.network.series import StepSeries
 from controller.network.topology import demand_zones
 from controller.simulation.faults import Fault
 
-_HOUR_S = 3600
 _CORRELATION_H = 4.0
 _SHARED = 0.5  # of each zone's variance is common to all, as weather is
 
@@ -32,7 +31,7 @@ class Disturbances:
         """Each zone's demand with AR(1) noise, from `from_s` after the start. A longer horizon only adds to it."""
         if not self.demand_noise:
             return ()
-        zones, hours_s = demand_zones(network), np.arange(0, horizon_s + _HOUR_S, _HOUR_S)
+        zones, hours_s = demand_zones(network), np.arange(0, horizon_s + HOUR_S, HOUR_S)
         draws = np.random.default_rng([self.seed, from_s]).standard_normal((len(hours_s), len(zones) + 1))
         kept = math.exp(-1 / _CORRELATION_H)
         for hour in range(1, len(draws)):
@@ -42,6 +41,6 @@ class Disturbances:
         for junctions, factors in zip(zones.values(), np.maximum(1 + self.demand_noise * errors.T, 0), strict=True):
             modelled = file_demand_lps(network, junctions, clock, horizon_s)
             times_s = np.union1d(modelled.times_s, hours_s)
-            flows_lps = modelled.sample(times_s) * factors[np.minimum(times_s // _HOUR_S, len(factors) - 1)]
+            flows_lps = modelled.sample(times_s) * factors[np.minimum(times_s // HOUR_S, len(factors) - 1)]
             demands.append(Demand(junctions, StepSeries.of(zip(times_s.tolist(), flows_lps.tolist(), strict=True))))
         return tuple(demands)

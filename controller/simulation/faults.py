@@ -9,7 +9,8 @@ from controller.errors import InputError
 from controller.network.topology import stations
 from controller.simulation.fault_kinds import KINDS
 from controller.site.model import Site
-from controller.site.settings.types import parse_duration, suggestion
+from controller.site.settings.types import parse_duration
+from controller.text import suggestion
 
 FORM = "KIND:ID[:FROM[:FOR[:SIZE]]]"
 FOR_EVER_S = 10**10

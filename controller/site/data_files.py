@@ -24,12 +24,16 @@ _Content = TypeVar("_Content")
 
 @dataclass(frozen=True)
 class SiteData:
+    """The contents of a site's price and weather files."""
+
     prices: Mapping[str, tuple[PriceRow, ...]] = field(default_factory=dict)  # by power meter, oldest first
     weather: Weather = field(default_factory=dict)
     faults: tuple[str, ...] = ()  # of files that could not be read; what they held before is kept
 
 
 class WatchedFile(Generic[_Content]):
+    """A file that is read again when it changes."""
+
     def __init__(self, path: Path, read: Callable[[Path], _Content], empty: _Content) -> None:
         self._path, self._read = path, read
         self._stamp: object = None

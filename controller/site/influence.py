@@ -129,7 +129,7 @@ def _pumped_customers(site: Site) -> tuple[str, ...]:
 
 
 def _effects(site: Site) -> tuple[Floats, Floats, list[float]]:
-    """The most that switching each link on adds to, and takes from, each tank's inflow; and the greatest inflows."""
+    """The largest rise and fall in each tank's inflow from switching each link on, and the largest inflows."""
     network, links = site.network, list(site.links)
     middle_m = [tank.middle_m for tank in network.tanks.values()]
     groups = [*stations(network), *((valve,) for valve in site.settings.valve)]

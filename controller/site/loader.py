@@ -15,9 +15,9 @@ from controller.network.model import Network
 from controller.site.model import Site
 from controller.site.settings.introspection import all_keys, keys_at
 from controller.site.settings.root import SiteSettings
-from controller.site.settings.types import nearest, suggestion
 from controller.site.toml_positions import Fault, Place, key_lines, line_of, place_text
 from controller.site.validation import faults
+from controller.text import nearest, suggestion
 
 MAX_FILE_BYTES = 2**20
 _MOST_DOTS = 500

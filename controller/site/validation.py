@@ -8,8 +8,8 @@ from controller.network.topology import demand_zones
 from controller.site.level_checks import impossible_levels
 from controller.site.model import MAIN_METER, TOTAL, Site
 from controller.site.settings.tariffs import Band
-from controller.site.settings.types import suggestion
 from controller.site.toml_positions import Fault, Place
+from controller.text import suggestion
 
 
 def faults(site: Site) -> list[Fault]:

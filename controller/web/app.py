@@ -20,9 +20,8 @@ from controller.control.status import Status
 from controller.monitoring.daemon_view import DaemonSnapshot, DaemonView
 from controller.monitoring.monitor import DaemonMonitor
 from controller.web.auth import SecurityMiddleware, TokenAuth, is_loopback
-from controller.web.charts.live import live_chart_data
+from controller.web.charts.live import live_chart_data, plan_reasons
 from controller.web.charts.network_map import network_map
-from controller.web.charts.reasons import plan_reasons
 from controller.web.metrics import Metrics
 
 STATIC = Path(__file__).with_name("static")

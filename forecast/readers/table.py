@@ -56,6 +56,8 @@ class Heading:
 
 @dataclass(frozen=True)
 class TimeSeriesTable:
+    """The columns of a file of values over time, with the notices from reading it."""
+
     name: str
     columns: list[Column]
     context: str  # the title, and the text that every row repeats: where a unit may be stated

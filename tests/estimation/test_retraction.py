@@ -2,8 +2,7 @@
 
 import pytest
 
-from controller.estimation.affected import affected_by
-from controller.estimation.zones import map_zones
+from controller.estimation.zones import affected_by, map_zones
 from controller.network.inp.reader import parse_network
 from tests.support.recorded_town import TOWN_TEXT, Run, at, noisy
 

@@ -11,10 +11,9 @@ from benchmarks.loops import loop_network
 from controller.formulations import solve
 from controller.formulations.catalogue import FORMULATIONS, Variant
 from controller.formulations.fitting.parameters import fit_parameters
-from controller.formulations.replay import replayed_flows_lps
+from controller.formulations.solve import replayed_flows_lps
 from controller.formulations.solvers import SolverResult
-from controller.formulations.study.coarse_network import on_steps
-from controller.formulations.study.run import StudySettings, day_problem, relative_error, study
+from controller.formulations.study.run import StudySettings, day_problem, on_steps, relative_error, study
 from controller.formulations.warm_start import FirstSchedule
 from controller.network.inp.reader import parse_network
 from controller.network.series import StepSeries

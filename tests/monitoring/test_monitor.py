@@ -8,8 +8,7 @@ from controller.network.conditions import DAY_S, Conditions, Demand, PatternCloc
 from controller.network.series import StepSeries
 from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
 from controller.web.charts.data import total_demand
-from controller.web.charts.live import live_chart_data
-from controller.web.charts.reasons import plan_reasons
+from controller.web.charts.live import live_chart_data, plan_reasons
 from storage.records import ReadingRecord
 from tests.support.bench_host import BenchHost
 from tests.support.core_bench import HOUR, MINUTE, START

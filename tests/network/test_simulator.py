@@ -7,8 +7,7 @@ from controller.network import topology
 from controller.network.conditions import Conditions, Demand, PatternClock, file_prices
 from controller.network.inp.writer import scheduled_inp
 from controller.network.series import StepSeries
-from controller.network.toolkit.extended_period import ExtendedPeriodSimulator
-from controller.network.toolkit.single_step import SingleStepSimulator
+from controller.network.toolkit.extended_period import ExtendedPeriodSimulator, SingleStepSimulator
 from controller.network.toolkit.steady_state import SteadyStateSolver
 from tests.support.dale import HILL, LEVEL_CONTROLS, dale
 from tests.support.plain_epanet import run_file

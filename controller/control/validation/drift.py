@@ -93,6 +93,8 @@ class Ramp(NamedTuple):
 
 
 class DriftTest:
+    """The drift test of one tank, over its recent intervals."""
+
     def __init__(self, has_pattern: bool, memory: DriftMemory) -> None:
         self.memory, self.ramp = memory, Ramp()
         self._demand_sd = _DEMAND_SD if has_pattern else (*_DEMAND_SD[:3], _NO_PATTERN_SD)
@@ -146,7 +148,7 @@ class DriftTest:
         self._rate_mps = terms.net
 
     def read(self, level_m: float, head: HeadReading | None, time_s: float, now_s: float) -> bool:
-        """Takes a valid reading, and says whether it closed an interval."""
+        """Takes a valid reading, and returns whether it closed an interval."""
         if self._from_s is not None and not 0 <= time_s - self._read_s <= _MOST_GAP_S:
             self.restart()
         raw_m = level_m + self._rate_mps * (now_s - time_s) - self._sums_m[0]

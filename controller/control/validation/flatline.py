@@ -42,6 +42,8 @@ class FlatRun:
 
 
 class FlatlineTest:
+    """The stuck-reading test of one tank: a cumulative sum (CUSUM) of the expected move, for each band."""
+
     def __init__(self, tank: Tank, deadband_m: float, may_fill: bool, least_s: float, runs: list[FlatRun]) -> None:
         self._tank, self._range_m, self._may_fill, self._least_s = tank, tank.range_m or 1.0, may_fill, least_s
         self._deadband_m, self._resolution_m = deadband_m, math.inf

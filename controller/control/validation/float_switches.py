@@ -29,7 +29,7 @@ class SwitchMemory:
 
 
 class FloatSwitch:
-    """`sign` is 1 for a low switch and -1 for a high one: the way in which the level has to move to reset it."""
+    """One float switch. `sign` is the direction in which the level resets it: 1 for low, and -1 for high."""
 
     def __init__(self, tank: Tank, sign: int, level_m: float | None, assumed_m: float, memory: SwitchMemory) -> None:
         """`level_m` is the site file's. Without it, the switch may be anywhere beyond `assumed_m`."""
@@ -50,7 +50,7 @@ class FloatSwitch:
         return self.is_active or (now_s < self.memory.hold_until_s and not self.memory.has_moved)
 
     def report(self, active: bool, time_s: float) -> bool:
-        """Says whether it has changed."""
+        """Takes a report, and returns whether the switch has changed."""
         memory, was_active = self.memory, self.memory.active
         if time_s < memory.reported_s:
             return False
@@ -71,7 +71,7 @@ class FloatSwitch:
             memory.is_stuck = True
 
     def compare(self, reading_m: float, is_fresh: bool, now_s: float) -> None:
-        """`is_fresh` says that the switch's last report is recent."""
+        """Compares the switch with the level reading. `is_fresh` says that its last report is recent."""
         memory, tolerance_m = self.memory, _TOLERANCE * self._range_m
         level_m = self._assumed_m if self.level_m is None else self.level_m
         clear_m = self.sign * (reading_m - level_m)  # positive on the side where the switch should be reset

@@ -36,7 +36,10 @@ class TankMemory:
 
 
 class TankMonitor:
-    """A reading that is too high can hide an empty tank, so such a fault stays until it is fixed or accepted."""
+    """Combines the tests on one tank's level.
+
+    A reading that is too high can hide an empty tank, so such a fault stays until it is fixed or accepted.
+    """
 
     def __init__(
         self,
@@ -64,7 +67,7 @@ class TankMonitor:
         self.steps_s: list[float] = []  # when the reading changed datum, for the estimator
 
     def read(self, level_m: float, time_s: float, now_s: float, fault: str | None = None) -> bool:
-        """Says whether the estimator may learn from the reading."""
+        """Takes a reading, and returns whether the estimator may learn from it."""
         self.advance(now_s)
         is_valid = self.sensor.read(level_m, time_s, now_s, fault)
         self._note_discontinuities(now_s)
@@ -110,7 +113,7 @@ class TankMonitor:
 
     @property
     def is_balanced(self) -> bool:
-        """A full or an empty tank takes or gives less than the balance says."""
+        """Whether the water balance applies. A full or an empty tank takes or gives less than it says."""
         share, terms = (self.sensor.steady_m - self._tank.min_m) / self._range_m, self.expected.terms
         is_fed = self._may_fill or terms.inflow + terms.metered_inflow > 0
         return share > EMPTY and (share < 1 - EMPTY or not is_fed)
@@ -121,7 +124,7 @@ class TankMonitor:
             since_s, sensor.stuck_since_s = sensor.stuck_since_s, None
             self.drift.forget(since_s)
             self._retract(since_s)
-            self._blame_on_sticking(since_s - _ONSET_ERROR_S)
+            self._attribute_to_stuck_reading(since_s - _ONSET_ERROR_S)
         if sensor.restart is None:
             return
         (step_m, was_stuck), sensor.restart = sensor.restart, None
@@ -132,8 +135,8 @@ class TankMonitor:
             self.drift.new_datum()
             self.steps_s, self.has_changed = [*self.steps_s[-20:], now_s], True
 
-    def _blame_on_sticking(self, since_s: float) -> None:
-        """The faults that began with a stuck reading end with it. They do show that no estimate can start from it."""
+    def _attribute_to_stuck_reading(self, since_s: float) -> None:
+        """Ends the faults that began with a stuck reading, and discards the estimate from it."""
         memory, sensed = self.memory, self.sensor.memory
         if memory.fault and memory.fault.since_s >= since_s:
             memory.fault = None
@@ -144,7 +147,7 @@ class TankMonitor:
                 switch.error_m, sensed.has_estimate = 0.0, False
 
     def _note_step(self, step_m: float, now_s: float) -> None:
-        """A step against a known error is its repair. Any other may be a repair or a fault."""
+        """Handles a step. One that cancels a known error is its repair; any other may be a fault."""
         memory, ramp = self.memory, self.memory.fault or self.drift.ramp
         error_m = self.switch_error_m or (ramp.offset_m if memory.fault else self.drift.ramp.margin_m)
         if error_m * step_m < 0 and abs(step_m) > abs(error_m) / 2:
@@ -175,7 +178,7 @@ class TankMonitor:
             self._end_drift(memory.fault, now_s)
 
     def _end_drift(self, fault: Ramp, now_s: float) -> None:
-        """Most that end were a leak or a change in demand. What a high reading may still hide becomes a step."""
+        """Ends a drift fault. The error that a high reading may still have is kept as a step."""
         if fault.score > 0:
             if fault.offset_m > self._most_margin_m:
                 return
@@ -191,7 +194,7 @@ class TankMonitor:
             self._throttled = now_s, max(self._tank.max_m - self.sensor.steady_m, 0)
 
     def accept(self, now_s: float) -> bool:
-        """An operator has measured the level and vouches for the reading. Says whether anything doubted it."""
+        """Takes the reading as correct, on an operator's order. Returns whether it was in doubt."""
         memory = self.memory
         was_doubted = bool(memory.fault or memory.step_m or self.switch_error_m or self.drift.ramp.margin_m)
         if ramp := memory.fault or (self.drift.ramp if self.drift.ramp.margin_m else None):
@@ -232,7 +235,7 @@ class TankMonitor:
 
     @property
     def reads_wrong(self) -> bool:
-        """A reading that is too low may be a true burst, which the estimator has to see."""
+        """Whether the estimator must not use the reading. A low one may be a true burst, so it is used."""
         return bool(self.switch_error_m or (self.memory.fault and self.memory.fault.score > 0))
 
     def may_be_burst(self, now_s: float) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from controller.estimation.demand import scoring
 from controller.estimation.interface import EstimationInput
 from controller.estimation.memory import RegressionForecast, ZoneMemory
-from controller.estimation.zones import HOUR_S
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 from forecast.demand.model import Weather, forecast_demand
 from forecast.weather import weather_columns

@@ -14,8 +14,8 @@ from controller.estimation.demand.zone_forecast import Grid, MethodForecast, Zon
 from controller.estimation.interface import DemandHour, EstimationInput, ExternalDemandForecast, Source, ZoneDemand
 from controller.estimation.memory import EstimatorMemory, Hourly, ZoneMemory
 from controller.estimation.mhe.moving_horizon import StateEstimate
-from controller.estimation.zones import HOUR_S, ZoneMap, variation_scale_lps
-from controller.network.conditions import Demand
+from controller.estimation.zones import ZoneMap, variation_scale_lps
+from controller.network.conditions import HOUR_S, Demand
 from controller.network.series import Floats, StepSeries
 
 _HISTORY_HOURS = 8 * 7 * 24

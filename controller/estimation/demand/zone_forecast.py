@@ -12,7 +12,8 @@ from controller.estimation.interface import EstimationInput, Source
 from controller.estimation.memory import ZoneMemory
 from controller.estimation.mhe.linearization import SLOT_S
 from controller.estimation.mhe.residuals import DEVIATION_TIME_S
-from controller.estimation.zones import HOUR_S, variation_scale_lps
+from controller.estimation.zones import variation_scale_lps
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 
 _SLOTS_AN_HOUR = HOUR_S // SLOT_S

@@ -4,8 +4,7 @@ import numpy as np
 
 from controller.estimation.memory import ArrivalCost, EstimatorMemory, FactorSnapshot
 from controller.estimation.mhe.residuals import Unknowns
-from controller.estimation.zones import HOUR_S
-from controller.network.conditions import DAY_S
+from controller.network.conditions import DAY_S, HOUR_S
 from controller.network.series import Floats
 
 # Each pair is for a demand factor and a flow factor.

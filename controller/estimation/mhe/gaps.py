@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.affected import affected_by
 from controller.estimation.evidence import Evidence
 from controller.estimation.mhe.linearization import EstimationWindow
-from controller.estimation.zones import ZoneMap
+from controller.estimation.zones import ZoneMap, affected_by
 from controller.network.series import Floats
 
 _SETTLING_S = 60  # a pump's flow is not used so near a start or stop

@@ -8,7 +8,7 @@ from controller.estimation.measurement_log import MeasurementLog
 from controller.estimation.mhe.linearization import SLOT_S
 from controller.estimation.mhe.residuals import Equations, Residuals, stacked
 from controller.estimation.mhe.solver import least_squares, robust_weights
-from controller.estimation.zones import HOUR_S
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 
 _LOOSE = 0.01  # the weight left to the expected demand, so that the levels alone give it

@@ -12,7 +12,6 @@ from datetime import datetime
 
 import numpy as np
 
-from controller.estimation.affected import affected_by
 from controller.estimation.evidence import Evidence
 from controller.estimation.memory import ArrivalCost, EstimatorMemory, ZoneMemory
 from controller.estimation.mhe import factors, meters
@@ -39,7 +38,8 @@ from controller.estimation.mhe.residuals import (
 )
 from controller.estimation.mhe.solver import least_squares, minimise
 from controller.estimation.mhe.steps import SIDE_S, find_steps
-from controller.estimation.zones import HOUR_S, ZoneMap, variation_scale_lps
+from controller.estimation.zones import ZoneMap, affected_by, variation_scale_lps
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 
 _LONGEST_WINDOW_S = 3 * HOUR_S

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from controller.estimation.mhe.gaps import Gaps
 from controller.estimation.mhe.linearization import EstimationWindow, Prior, metres_per_litre
 from controller.estimation.mhe.prefilter import Readings, fill_m, grouped
-from controller.estimation.zones import HOUR_S, ZoneMap, variation_scale_lps
+from controller.estimation.zones import ZoneMap, variation_scale_lps
+from controller.network.conditions import HOUR_S
 from controller.network.series import Floats
 
 DEVIATION_SD = 0.15  # how far a zone's demand strays from its lasting level

@@ -11,7 +11,7 @@ from controller.errors import InputError
 from controller.formulations.fitting.stations import Pumps
 from controller.network.conditions import pattern_grid_s
 from controller.network.series import Floats, StepSeries
-from controller.network.toolkit.full_state import FullStateSolver, HydraulicState
+from controller.network.toolkit.steady_state import FullStateSolver, HydraulicState
 from controller.planning.problem import Problem
 
 _MOST_PUMPS_ENUMERATED = 6

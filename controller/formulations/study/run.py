@@ -9,17 +9,17 @@ import numpy as np
 from controller.errors import InputError
 from controller.formulations.catalogue import DEFAULT, FORMULATIONS, Variant
 from controller.formulations.fitting.parameters import fit_parameters
-from controller.formulations.replay import replayed_flows_lps
 from controller.formulations.scope import check_scope
 from controller.formulations.selection import plan_with
-from controller.formulations.solve import FormulationSolution, attempt
+from controller.formulations.solve import FormulationSolution, attempt, replayed_flows_lps
 from controller.formulations.solvers import solver_for
-from controller.formulations.study.coarse_network import on_steps
 from controller.formulations.study.results import StudyResult
 from controller.formulations.warm_start import FirstSchedule, first_schedule
-from controller.network.conditions import DAY_S
+from controller.network.conditions import DAY_S, pattern_factors, pattern_grid_s, pattern_periods
+from controller.network.decoding import sectioned_lines
+from controller.network.inp.reader import parse_network
 from controller.network.model import Network
-from controller.network.series import Floats
+from controller.network.series import Floats, StepSeries
 from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.planning.evaluation.penalties import objective_prices
 from controller.planning.evaluation.verify import verify
@@ -145,3 +145,21 @@ def relative_error(modelled: Floats, true: Floats) -> float | None:
     """(20) and (21), in the Euclidean norm. It has no value where only the truth is zero."""
     distance, size = float(np.linalg.norm(modelled - true)), float(np.linalg.norm(true))
     return distance / size if size > 1e-9 else None if distance > 1e-6 else 0.0
+
+
+def on_steps(network: Network, horizon_s: int, step_s: int) -> Network:
+    """Each pattern becomes its mean over each step, and EPANET takes those steps."""
+    grid_s = pattern_grid_s(network, None, horizon_s)
+    periods, edges_s = pattern_periods(network, None, grid_s), np.arange(0, horizon_s + 1, step_s)
+    lines = ["[PATTERNS]"]
+    for name in network.patterns:
+        factors = StepSeries.of(zip(grid_s.tolist(), pattern_factors(network, name, periods).tolist(), strict=True))
+        lines += [f"{name} {mean:.12g}" for mean in factors.means(edges_s)]
+    lines += ["[TIMES]", f"Duration {_clock(horizon_s)}", f"Start ClockTime {_clock(network.times.start_clock_s)}"]
+    lines += [f"{kind} Timestep {_clock(step_s)}" for kind in ("Hydraulic", "Pattern", "Report")]
+    kept = [line for _, section, line in sectioned_lines(network.text) if section not in ("", "[PATTERNS]", "[TIMES]")]
+    return replace(parse_network("\n".join([*lines, *kept]), network.name), notices=network.notices)
+
+
+def _clock(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"

@@ -15,6 +15,7 @@ from controller.network.model import Network
 from controller.network.toolkit.error_messages import explain
 
 _WARNINGS = [1, 2, 3, 4, 5, 6]
+UNBALANCED = 1  # the warning that a solve did not converge
 FIRST_ERROR = 100  # lower return codes are warnings
 KW_PER_HP = 0.7457
 

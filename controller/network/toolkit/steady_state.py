@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import epanet
 import numpy as np
@@ -10,13 +11,12 @@ from epanet_plus import EpanetConstants as Code
 from controller.network.conditions import Conditions
 from controller.network.model import Network
 from controller.network.series import Floats
-from controller.network.toolkit.project import FIRST_ERROR
+from controller.network.toolkit.project import FIRST_ERROR, UNBALANCED
 from controller.network.toolkit.session import HydraulicSession
 
 # Callers take finite differences, which need more than a file's usual accuracy.
 _ACCURACY = 1e-5
 _TRIALS = 60
-_UNBALANCED = 1
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class SteadyStateSolver(HydraulicSession):
         self.set_isolation(time_s)
         self.set_controlled(self._first_controlled if controlled is None else controlled)
         code: int = epanet.EN_runH(self._handle)[0]
-        return code < FIRST_ERROR and code != _UNBALANCED
+        return code < FIRST_ERROR and code != UNBALANCED
 
     def snapshot(
         self,
@@ -104,5 +104,40 @@ class SteadyStateSolver(HydraulicSession):
             lift_m=np.array(self.lifts_m()),
             source_head_m=np.array(self.source_heads_m()),
             pressure_margin_m=self.pressure_margins_m(),
+            solved=solved,
+        )
+
+
+@dataclass(frozen=True)
+class HydraulicState:
+    flow_lps: Floats  # in the order of `Network.links`
+    head_m: Floats  # in the order of `FullStateSolver.nodes`
+    demand_lps: Floats  # by junction
+    power_kw: Floats  # by pump
+    solved: bool
+
+
+class FullStateSolver(SteadyStateSolver):
+    """A steady-state solver that returns every flow and head."""
+
+    @cached_property
+    def nodes(self) -> list[str]:
+        return [*self.network.junctions, *self.network.reservoirs, *self.network.tanks]
+
+    @cached_property
+    def _rows(self) -> tuple[list[int], list[int]]:
+        project = self.project
+        return [project.link(name) - 1 for name in self.network.links], [project.node(name) - 1 for name in self.nodes]
+
+    def state(self, time_s: float, levels_m: Sequence[float], settings: Sequence[float]) -> HydraulicState:
+        solved = self.solve(time_s, levels_m, settings)
+        handle, (links, nodes) = self.project.handle, self._rows
+        return HydraulicState(
+            flow_lps=np.array(epanet.EN_getlinkvalues(handle, Code.EN_FLOW)[1])[links],
+            head_m=np.array(epanet.EN_getnodevalues(handle, Code.EN_HEAD)[1])[nodes],
+            demand_lps=np.array(epanet.EN_getnodevalues(handle, Code.EN_DEMAND)[1])[
+                nodes[: len(self.network.junctions)]
+            ],
+            power_kw=np.array(self.powers_kw()),
             solved=solved,
         )

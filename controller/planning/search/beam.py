@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from controller.network.conditions import DAY_S
 from controller.network.schedule import Schedule
 from controller.network.series import Floats, StepSeries
-from controller.network.toolkit.single_step import SingleStepSimulator, StepState
+from controller.network.toolkit.extended_period import SingleStepSimulator, StepState
 from controller.planning import tuning
 from controller.planning.discretization import Discretization, Ints
 from controller.planning.evaluation.objective import ScheduleEvaluator

@@ -1,6 +1,5 @@
 """Plans as they are stored, with all that is needed to solve them again."""
 
-import importlib
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,9 +17,10 @@ from storage.records import NetworkRecord, PlanRecord, pack, unpack
 
 def load_solver() -> None:
     """Imports the solvers in the child process. The daemon's own process never imports Pyomo or CasADi."""
-    for module in ("mpc.step", "planning.planner", "estimation.estimator"):
-        with suppress(ImportError):  # the solve reports it, and can do without the estimator
-            importlib.import_module(f"controller.{module}")
+    with suppress(ImportError):  # the solve reports it, and can do without the estimator
+        from controller.mpc import step  # noqa: F401, I001
+        from controller.planning import planner  # noqa: F401
+        from controller.estimation import estimator  # noqa: F401
 
 
 def solve_and_record(request: PlanRequest) -> tuple[PlanResult, PlanRecord]:

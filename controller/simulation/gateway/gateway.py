@@ -28,7 +28,7 @@ _LONGEST_STEP_S = 6 * 3600  # after a clock jump, the plant catches up in such s
 
 
 class Gateway:
-    """Open its `connection`, then call `turn` again and again from one thread."""
+    """The simulated plant's gateway. Open its `connection`, then call `turn` repeatedly from one thread."""
 
     def __init__(self, plant: Plant, broker: Broker, clock: SiteClock, report_every: timedelta = REPORT_EVERY) -> None:
         site = plant.scenario.site

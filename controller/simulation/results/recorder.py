@@ -19,6 +19,8 @@ _MONTH_S = 365.25 * DAY_S / 12
 
 
 class RunRecorder:
+    """The time series, switches and violations of one run."""
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.limits = scenario, LimitMonitor(scenario)
         site = scenario.site

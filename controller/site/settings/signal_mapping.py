@@ -9,17 +9,8 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from controller.network.model import Tank
-from controller.site.settings.types import (
-    METRES_IN,
-    Names,
-    Number,
-    Range,
-    SettingsTable,
-    Topic,
-    lower_case,
-    setting,
-    suggestion,
-)
+from controller.site.settings.types import METRES_IN, Names, Number, Range, SettingsTable, Topic, lower_case, setting
+from controller.text import suggestion
 
 Quantity = Literal["level", "low", "high", "on", "available", "speed", "flow", "power"]
 

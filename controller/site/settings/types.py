@@ -1,10 +1,8 @@
 """The kinds of value that a site file holds, and how people may write them."""
 
 import datetime as dt
-import difflib
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +13,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from controller.network.model import Tank
 from controller.site.supply import supply_level_m
+from controller.text import nearest
 
 METRES_IN = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 _SECONDS_IN = {
@@ -44,22 +43,6 @@ class SettingsTable(BaseModel):
 def setting(default: Any, description: str, example: Any = None, **limits: Any) -> Any:
     """The one definition of a key. `default` is as a user would write it, and `...` where the key is required."""
     return Field(default, description=description, examples=None if example is None else [example], **limits)
-
-
-def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    by_case = {unicodedata.normalize("NFC", other).casefold(): other for other in known}
-    close = difflib.get_close_matches(unicodedata.normalize("NFC", word[:200]).casefold(), by_case, 1, cutoff)
-    return by_case[close[0]] if close else None
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of the known words, or else lists some."""
-    names = list(known)
-    if near := nearest(word, names):
-        return f"Did you mean '{near}'?"
-    if not names:
-        return "There are none."
-    return f"Choose from {', '.join(names[:20])}{' and others' if len(names) > 20 else ''}."
 
 
 def parse_duration(text: object) -> dt.timedelta:

@@ -12,6 +12,7 @@ from controller.network.conditions import QUARTER_HOUR_S, Conditions, file_deman
 from controller.network.model import Network
 from controller.network.series import StepSeries
 from controller.site.model import Site
+from controller.text import some
 
 Point = tuple[float, float | None]
 _MOST_TARIFFS = 4
@@ -91,11 +92,7 @@ def tariffs(by_pump: Mapping[str, Line]) -> list[tuple[str, Line]]:
         if any(line.values):
             payers.setdefault(line, []).append(pump)
     widest = sorted(payers.items(), key=lambda each: -len(each[1]))[:_MOST_TARIFFS]
-    return [("Price" if len(payers) == 1 else _few(pumps), line) for line, pumps in widest]
-
-
-def _few(names: Sequence[str]) -> str:
-    return ", ".join(names[:2]) + (f" and {len(names) - 2} more" if len(names) > 2 else "")
+    return [("Price" if len(payers) == 1 else some(pumps, 2), line) for line, pumps in widest]
 
 
 def site_reserve(site: Site, tank: str, from_s: float, until_s: float) -> Line:

@@ -1,11 +1,14 @@
-"""The page's charts: the trends up to now, and the plan from now on."""
+"""The page's charts: the trends up to now, the plan from now on, and the reason for each pump's state."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from controller.control.status import Status, TankStatus
+from controller.control.status import LinkStatus, Status, TankStatus
 from controller.monitoring.trend_buffer import KEPT_S, TrendBuffer
 from controller.mpc.request import ActivePlan
+from controller.network.conditions import HOUR_S
+from controller.network.series import StepSeries
 from controller.site.model import Site
 from controller.web.charts.data import (
     ChartData,
@@ -20,8 +23,7 @@ from controller.web.charts.data import (
     total_demand,
 )
 
-_HOUR_S = 3600
-_LEAST_PAST_S = 3 * _HOUR_S
+_LEAST_PAST_S = 3 * HOUR_S
 
 
 def live_chart_data(site: Site, status: Status, plan: ActivePlan | None, trends: TrendBuffer) -> ChartData:
@@ -88,6 +90,32 @@ def _demand(site: Site, plan: ActivePlan) -> DemandChart:
     def line(field: str) -> Line:
         hours = plan.demand.hours if plan.demand else ()
         points = [(hour.start.timestamp(), value) for hour in hours if (value := getattr(hour, field)) is not None]
-        return Line.of(points + [(time_s + _HOUR_S, value) for time_s, value in points[-1:]])
+        return Line.of(points + [(time_s + HOUR_S, value) for time_s, value in points[-1:]])
 
     return DemandChart(line("measured_lps"), line("forecast_lps"), line("low_lps"), line("high_lps"))
+
+
+def plan_reasons(status: Status, plan: ActivePlan | None, fills: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """For the pumps that follow the plan. The others' commands carry their own reasons."""
+    if plan is None:
+        return {}
+    return {
+        name: _reason(link, plan, prices, fills.get(name, ()), status.time.timestamp())
+        for name, link in status.links.items()
+        if link.source == "plan" and link.on == link.planned_on and (prices := plan.plan.prices.get(name))
+    }
+
+
+def _reason(link: LinkStatus, plan: ActivePlan, prices: StepSeries, tanks: Sequence[str], now_s: float) -> str:
+    price = prices.at(plan.elapsed_s(now_s))
+    if not link.on:
+        start = link.next_switch_at
+        waits = start and prices.at(plan.elapsed_s(start.timestamp())) < price
+        return "Waiting for a lower price" if waits else "Not needed now"
+    work = f"Feeding {' and '.join(tanks[:2])}" if tanks else "Running"
+    in_horizon = [value for time_s, value in prices.points() if time_s < plan.conditions.horizon_s] or [price]
+    lowest, spread = min(in_horizon), max(in_horizon) - min(in_horizon)
+    if spread == 0:
+        return work
+    height = (price - lowest) / spread
+    return f"{work} at a {'low' if height < 1 / 3 else 'middling' if height < 2 / 3 else 'high'} price"
