@@ -24,13 +24,13 @@ _PAUSE_S = 0.5
 class Writer:
     """Holds records in bounded buffers until they are on disk. Past a bound, the oldest of that kind go."""
 
-    def __init__(self, store: Store, term: int | None = None, on_safe: Callable[[], None] = lambda: None) -> None:
-        """`term` is that of the daemon's leader lease, if any. `on_safe` is called when more has been stored."""
+    def __init__(self, store: Store, term: int | None = None, on_stored: Callable[[], None] = lambda: None) -> None:
+        """`term` is that of the daemon's leader lease, if any. `on_stored` is called when more has been stored."""
         self.problem = ""  # why the database is not taking records
         self.dropped = 0
         self._store = store
         self._term = term
-        self._on_safe = on_safe
+        self._on_stored = on_stored
         self._spool = Spool(store, store.database.path) if store.database.path else None
         self._routine: deque[Record] = deque(maxlen=MAX_ROUTINE)
         self._events: deque[Record] = deque(maxlen=MAX_EVENTS)
@@ -60,7 +60,7 @@ class Writer:
         return len(self._routine) + len(self._events) + len(self._plans) + len(self._newest)
 
     def put(self, *records: Record) -> int:
-        """Never blocks. The records are written together. Gives a ticket for `is_safe`."""
+        """Never blocks. The records are written together. Gives a ticket for `is_stored`."""
         with self._lock:
             for record in records:
                 if isinstance(record, StateRecord):
@@ -82,7 +82,7 @@ class Writer:
             return self._routine
         return self._plans if isinstance(record, PlanRecord) else self._events
 
-    def is_safe(self, ticket: int) -> bool:
+    def is_stored(self, ticket: int) -> bool:
         """Whether those records, readings and renewals aside, would outlive a crash and reach the next daemon."""
         return ticket <= self._safe
 
@@ -155,7 +155,7 @@ class Writer:
             self._newest = {key: record for key, record in self._newest.items() if newest.get(key) is not record}
         if not deposed:
             self._safe = ticket
-            self._on_safe()
+            self._on_stored()
 
     def _write_all_that_fit(self, write: Callable[[list[Record]], bool], records: list[Record]) -> bool:
         """One unfit record must not hold up all the others for ever."""

@@ -1,15 +1,48 @@
 """Checks on the arguments that the Python interface and the command line share. Messages name the flag."""
 
+import inspect
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from datetime import datetime
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
 
 from controller.errors import InputError
 
-FilePath = str | os.PathLike[str]
+FilePath = str | Path
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+
+def converting_arguments(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Converts each argument to its annotated type, such as a NumPy number to a float, or raises `InputError`."""
+    signature = inspect.signature(function)
+
+    @cache
+    def adapter(name: str) -> TypeAdapter[Any]:
+        return TypeAdapter(get_type_hints(function)[name])
+
+    def converted(name: str, value: Any) -> Any:
+        if hasattr(value, "items"):  # a row of a pandas table too, where NaN is a gap
+            value = {key: None if each != each else each for key, each in value.items()}
+        try:
+            return adapter(name).validate_python(value)
+        except ValidationError as error:
+            raise InputError(f"{name}={value!r:.80}: {error.errors()[0]['msg']}.") from None
+
+    @wraps(function)
+    def wrapper(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+        bound = signature.bind(*args, **kwargs)
+        for name, value in bound.arguments.items():
+            if name != "self" and not name.startswith("_"):
+                bound.arguments[name] = converted(name, value)
+        return function(*bound.args, **bound.kwargs)
+
+    return wrapper
 
 
 def optional_path(path: FilePath | None) -> Path | None:
@@ -28,7 +61,7 @@ def listed(items: str | Iterable[str] | None) -> list[str]:
 def check_whole_numbers(ranges: Mapping[str, tuple[int | None, int, float]]) -> None:
     """Checks each flag's value, if it has one, against its least and its most."""
     for flag, (value, least, most) in ranges.items():
-        if value is not None and not (isinstance(value, int) and least <= value <= most):
+        if value is not None and not least <= value <= most:
             allowed = f"of {least} or more" if most == float("inf") else f"from {least} to {most}"
             raise InputError(f"{flag} {value}: give a whole number {allowed}.")
 

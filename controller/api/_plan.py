@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -13,6 +13,7 @@ from controller.api._arguments import (
     FilePath,
     check_whole_numbers,
     check_writable,
+    converting_arguments,
     json_fields,
     listed,
     optional_path,
@@ -69,6 +70,7 @@ class _Task:
     solver: str | None = None
 
 
+@converting_arguments
 def plan(
     target: FilePath,
     *,
@@ -76,10 +78,10 @@ def plan(
     max_starts: int | None = None,
     cyclic: bool = False,
     switch_grid: int | None = None,
-    min_pressure: Mapping[str, float] | Iterable[str] | None = None,
+    min_pressure: Mapping[str, float] | str | list[str] | None = None,
     service_pressure: float | None = None,
     variable_speed: float | None = None,
-    schedule_link: Iterable[str] | None = None,
+    schedule_link: str | list[str] | None = None,
     never_full: bool = False,
     hydraulic_step: int | None = None,
     time_limit: float | None = None,

@@ -20,7 +20,7 @@ def fraction(flag: str, value: float, most: float) -> float:
     return value
 
 
-def duration(flag: str, text: str) -> timedelta:
+def duration(flag: str, text: str | timedelta) -> timedelta:
     try:
         return parse_duration(text)
     except ValueError as error:
@@ -58,7 +58,7 @@ def site_tables(
     reserve: float | None,
     max_starts: int | None,
     time_limit_s: float | None,
-    replan_every: str | None,
+    replan_every: str | timedelta | None,
     estimator: bool | None,
 ) -> dict[str, Any]:
     """The flags as tables of a site file. By default plans are fewer and quicker than a live site's, to save time."""

@@ -1,10 +1,10 @@
 """`simulate`: the closed loop on a virtual clock, beside the baseline controls."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, time
+from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from controller.api._arguments import (
     FilePath,
     check_whole_numbers,
     check_writable,
+    converting_arguments,
     json_fields,
     listed,
     optional_path,
@@ -76,6 +77,7 @@ class SimulationSummary:
         return json_fields(self)
 
 
+@converting_arguments
 def simulate(
     target: FilePath,
     *,
@@ -84,13 +86,13 @@ def simulate(
     reserve: float | None = None,
     max_starts: int | None = None,
     time_limit: float | None = None,
-    replan_every: str | None = None,
+    replan_every: str | timedelta | None = None,
     estimator: bool | None = None,
     demand_noise: float = 0.0,
     sensor_noise: float = 0.0,
     pump_wear: float = 0.0,
     seed: int = 0,
-    fault: Iterable[str] | None = None,
+    fault: str | list[str] | None = None,
     random_faults: int = 0,
     interlocks: bool = True,
     switches: bool = True,

@@ -8,7 +8,7 @@ BREAKS_A_LIMIT = 3  # the exit status
 
 
 def stop_on_signals() -> Callable[[], bool]:
-    """Gives a function that says whether SIGINT or SIGTERM has come."""
+    """Catches SIGINT and SIGTERM, and returns a function that says whether one has come."""
     received: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: received.append(number))

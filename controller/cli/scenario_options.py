@@ -23,7 +23,7 @@ SensorNoise = Annotated[
     float, _option(metavar="FRACTION", help="Noise on levels, as a share of the tank's range, and on flows and power.")
 ]
 PumpWear = Annotated[float, _option(metavar="FRACTION", help="How much less than their curves the pumps deliver.")]
-Seed = Annotated[int, _option(min=0, help="Of the noise and the random faults.")]
+Seed = Annotated[int, _option(min=0, help="The random seed of the noise and the random faults.")]
 Faults = Annotated[
     list[str] | None,
     _option("--fault", metavar=FORM, help=f"Such as trip:P1:6h:2h; may be repeated. The kinds: {', '.join(KINDS)}."),

@@ -158,7 +158,7 @@ class Controller:
             self._changed.add("feeds")
 
     def _own_prices(self) -> list[float]:
-        """Those that the site file gives for the same energy as the market's, and so in the same unit."""
+        """The site file's prices for the same energy as the market's, and so in the same unit."""
         tariff = self.site.settings.tariff
         if filed := self._data.prices.get(MAIN_METER):
             return [price for _, _, price in filed[-2000:]]

@@ -21,9 +21,8 @@ class CrossChecks:
         self._state = state
         self._told_on: dict[str, bool | None] = {}
         self._responses: dict[str, ResponseTest] = {}
-        self._throttling: dict[
-            str, list[float]
-        ] = {}  # by pump that has had its full flow in this run: its low readings
+        # By pump that has had its full flow in this run: its low readings.
+        self._throttling: dict[str, list[float]] = {}
         self._switched_s: dict[str, tuple[bool, float]] = {}
 
     def update(self, metered: Mapping[str, tuple[float, float]], now_s: float) -> None:
@@ -44,9 +43,8 @@ class CrossChecks:
     def is_testing(self, pump: str) -> bool:
         """Whether the level has yet to show what the pump's last start did."""
         test, link = self._responses.get(pump), self._state.links[pump]
-        found_s = (
-            (link.memory.since_s or 0) + link.respond_s + 2 * link.gap_s + _LEAST_TIMING_S
-        )  # its failure, at latest
+        # The latest time at which its failure would have been found.
+        found_s = (link.memory.since_s or 0) + link.respond_s + 2 * link.gap_s + _LEAST_TIMING_S
         return test is not None and test.since_s <= found_s
 
     def _can_deliver(self, pump: str, link: LinkTracker) -> bool:

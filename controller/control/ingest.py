@@ -28,7 +28,7 @@ class MeasurementIngest:
         self._meter_limits_lps = meter_limits_lps(state.site)
 
     def level(self, reading: LevelReading, now_s: float) -> None:
-        _require(reading.tank, "tank", self._state.sensors)
+        require_id(reading.tank, "tank", self._state.sensors)
         if reading.tank in self._state.isolated:
             if math.isfinite(reading.level_m):
                 self._state.isolated_m[reading.tank] = reading.level_m
@@ -42,7 +42,7 @@ class MeasurementIngest:
             self.recorder.level(reading.tank, utc(min(time_s, now_s)), reading.level_m)
 
     def switches(self, report: FloatSwitchReading, now_s: float) -> None:
-        _require(report.tank, "tank", self._state.sensors)
+        require_id(report.tank, "tank", self._state.sensors)
         monitor, time_s = self._state.monitors[report.tank], self._time_s(report, f"switches of {report.tank}", now_s)
         for switch, is_active in ((monitor.low, report.low), (monitor.high, report.high)):
             is_replay = report.retained and not report.time and is_active == switch.memory.active
@@ -50,7 +50,7 @@ class MeasurementIngest:
                 monitor.has_changed |= switch.report(is_active, time_s)
 
     def link_state(self, report: LinkReading, now_s: float) -> None:
-        _require(report.link, "pump or scheduled valve", self._state.links)
+        require_id(report.link, "pump or scheduled valve", self._state.links)
         link = self._state.links[report.link]
         is_known = link.memory.reported_on is not None
         time_s = self._time_s(report, f"state of {report.link}", now_s)
@@ -75,7 +75,7 @@ class MeasurementIngest:
             self.recorder.pump_flow(report.link, utc(time_s), report.flow_lps)
 
     def metered_flow(self, reading: FlowReading, now_s: float) -> None:
-        _require(reading.meter, "flow meter", self._state.site.flow_meters)
+        require_id(reading.meter, "flow meter", self._state.site.flow_meters)
         if not abs(reading.flow_lps) < _LARGEST_LPS:
             raise InputError(f"Flow meter {reading.meter} read {reading.flow_lps:g} L/s. Send a finite flow.")
         if reading.retained and not reading.time:
@@ -104,6 +104,6 @@ class MeasurementIngest:
             self.recorder.setting(name, now, link.setting)
 
 
-def _require(name: str, kind: str, known: Collection[str]) -> None:
+def require_id(name: str, kind: str, known: Collection[str]) -> None:
     if name not in known:
         raise InputError(f"There is no {kind} '{name[:80]}'. {suggestion(name, known)}")

@@ -59,9 +59,8 @@ class StepResult:
 
     commands: tuple[Command, ...]
     alarms: tuple[Alarm, ...]  # those just raised or cleared
-    replan: (
-        str | None
-    )  # why a plan is wanted; repeated until `Controller.plan_request` is called, and never during a solve
+    # Why a plan is wanted; repeated until `Controller.plan_request` is called, and never during a solve.
+    replan: str | None
     save: bool  # `Controller.unsaved` has something worth storing
     next_at: datetime  # of the next planned switch or staggered start, or at the latest of the next renewal
 

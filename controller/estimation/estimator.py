@@ -8,7 +8,7 @@ import numpy as np
 from controller.estimation.demand.forecast import ZoneForecast, forecast_zones, sources, summary
 from controller.estimation.demand.scoring import REACH_HOURS
 from controller.estimation.demand.zone_forecast import Grid
-from controller.estimation.evidence import admit
+from controller.estimation.evidence import select_valid_readings
 from controller.estimation.interface import Burst, Estimate, EstimationInput
 from controller.estimation.memory import EstimatorMemory, restore, store
 from controller.estimation.mhe.moving_horizon import StateEstimate, estimate_state
@@ -28,7 +28,7 @@ def estimate(request: EstimationInput) -> Estimate:
     grid = Grid(int(now.timestamp()), max(horizon_s // HOUR_S, REACH_HOURS) + 2)
     memory, notices = restore(request.learnt, zone_map)
     retract(zone_map, memory, request)
-    state = estimate_state(zone_map, admit(request, memory.retractions), memory, grid.now_s)
+    state = estimate_state(zone_map, select_valid_readings(request, memory.retractions), memory, grid.now_s)
     if not state.converged:
         notices.append("The level estimator stopped short of its optimum; its last answer is used.")
     fresh = [f for f in request.forecasts if (now - f.received).total_seconds() <= request.forecast_max_age_s]
@@ -56,7 +56,7 @@ def estimate(request: EstimationInput) -> Estimate:
 
 
 def _flow_factors(zone_map: ZoneMap, state: StateEstimate) -> dict[str, float]:
-    """A station is planned on its curves until it differs from them by more than the estimate's own uncertainty."""
+    """The flow factors that differ from 1 by more than their own uncertainty, by pump."""
     stations = zip(zone_map.stations, state.flow_factors.tolist(), state.flow_factor_sds.tolist(), strict=True)
     return {
         pump: round(factor, 3)

@@ -12,8 +12,8 @@ Span = tuple[float, float]  # from and until, in POSIX seconds
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Mappings are by tank."""
+class ValidReadings:
+    """The measurements that the estimator may use. Mappings are by tank."""
 
     log: MeasurementLog
     trusted_m: Mapping[str, tuple[datetime, float]]
@@ -21,7 +21,7 @@ class Evidence:
     isolated_s: Mapping[str, tuple[Span, ...]]
 
 
-def admit(request: EstimationInput, retractions: Mapping[str, Retraction]) -> Evidence:
+def select_valid_readings(request: EstimationInput, retractions: Mapping[str, Retraction]) -> ValidReadings:
     """The request's evidence, without a tank's readings while they were wrong or it was out of service."""
     tanks = request.network.tanks
     isolated_s = {t: tuple((a.timestamp(), b.timestamp()) for a, b in request.isolated.get(t, ())) for t in tanks}
@@ -38,4 +38,4 @@ def admit(request: EstimationInput, retractions: Mapping[str, Retraction]) -> Ev
 
     levels_m = {t: tuple(p for p in points if counts(t, p[0])) for t, points in request.log.levels_m.items()}
     trusted_m = {tank: read for tank, read in request.trusted_m.items() if counts(tank, read[0].timestamp())}
-    return Evidence(replace(request.log, levels_m=levels_m), trusted_m, steps_s, isolated_s)
+    return ValidReadings(replace(request.log, levels_m=levels_m), trusted_m, steps_s, isolated_s)

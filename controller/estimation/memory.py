@@ -93,9 +93,8 @@ class EstimatorMemory(_Finite):
     zones: dict[str, ZoneMemory] = field(default_factory=dict)
     factor_history: Annotated[list[FactorSnapshot], Field(alias="checkpoints")] = field(default_factory=list)
     retractions: dict[str, Retraction] = field(default_factory=dict)  # each tank's latest
-    steps_s: dict[str, list[float]] = field(
-        default_factory=dict
-    )  # by tank: those found just after the arrival cost's time
+    # By tank: those found just after the arrival cost's time.
+    steps_s: dict[str, list[float]] = field(default_factory=dict)
 
 
 _MEMORY = TypeAdapter(EstimatorMemory)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.estimation.demand import scoring
-from controller.estimation.evidence import admit
+from controller.estimation.evidence import select_valid_readings
 from controller.estimation.interface import EstimationInput
 from controller.estimation.memory import ArrivalCost, EstimatorMemory, Retraction, ZoneMemory
 from controller.estimation.mhe import factors
@@ -32,7 +32,7 @@ def retract(zone_map: ZoneMap, memory: EstimatorMemory, request: EstimationInput
         _restore(unknowns, memory, tank, affected, since_s)
     for tank, since_s in new.items():
         if memory.arrival_cost and since_s <= memory.arrival_cost.time_s:
-            fill_m, sd_m = carried_fill_m(zone_map, admit(request, memory.retractions), memory, tank)
+            fill_m, sd_m = carried_fill_m(zone_map, select_valid_readings(request, memory.retractions), memory, tank)
             index = unknowns.fills(0).start + list(tanks).index(tank)
             memory.arrival_cost = _reset(memory.arrival_cost, [index], np.array([fill_m]), np.array([sd_m**2]))
 

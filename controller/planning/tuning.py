@@ -15,10 +15,11 @@ SLOW_REPLAY_FACTOR = 6  # a replay this many times slower than usual is stuck in
 
 # Objective
 MOVE_SUPPRESSION = 0.1  # of a pump's running cost: enough to stop re-plans from switching for no gain
+MOVE_SUPPRESSION_S = 3600  # a re-plan pays for changing this much of the last plan; later moves are free
 PEAK_SPREAD_HOURS = 4  # a peak charge counts as an energy price spread over this long, to scale the penalties
 
 # Penalties, as multiples of (the highest cost of a metre in the tank, the highest cost of an hour's pumping).
-# Each is above any saving, and their order is the order in which limits are given up.
+# Each is above any saving, and the limit with the smallest is given up first.
 TANK_EMPTY_PENALTY = 60, 200
 TANK_LIMIT_PENALTY = 6, 5  # the reserve and the top
 MIN_PRESSURE_PENALTY = 6, 10
@@ -27,9 +28,6 @@ TANK_TURNOVER_PENALTY = 2, 1
 FORBIDDEN_HOUR_PENALTY = 0, 200  # dead-heading, exclusive pumps together, or going against an override
 SHORT_HOUR_PENALTY = 10, 50  # an hour missing from a minimum run or rest
 EXTRA_START_PENALTY = 2, 10
-
-# Move suppression
-MOVE_SUPPRESSION_S = 3600  # a re-plan pays for changing this much of the last plan; later moves are free
 
 # MILP
 FREE_BINARIES = 80  # in one solve; with all of them free, HiGHS needs minutes

@@ -88,12 +88,12 @@ class ControlLoop:
         core, now = self.core, self._clock.now()
         if self.publisher.regained():
             core.renew()
-        ordered = self.orders.work(core, now)
-        self.telemetry.feed(core, now)
+        ordered = self.orders.execute_pending(core, now)
+        self.telemetry.deliver_pending(core, now)
         self.planning_loop.advance(core, now, poll=lambda: self.publisher.poll(now))
         if core.plan is not self.plan:
             self._done_at.pop("status", None)
-        if core.plan and self.writer.is_safe(self.planning_loop.plan_ticket):
+        if core.plan and self.writer.is_stored(self.planning_loop.plan_ticket):
             self.publisher.plan(core.plan)
         result = core.step(now)
         for command in result.commands:

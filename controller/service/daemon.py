@@ -183,13 +183,13 @@ class Daemon:
         start: Start = "alone" if not self._election else "takeover" if self._election.has_stood_by else "shared"
         if self._election:
             self._reload_if_edited()
-        writer = Writer(self.store, term, on_safe=self._wake.set)
+        writer = Writer(self.store, term, on_stored=self._wake.set)
         self.control_loop = ControlLoop(self.site, self._broker, self.clock, writer, may_command, self._wake.set, start)
         self._term = term
         log.info("In command of %s, in %s mode", self.site.name, self.control_loop.core.mode)
 
     def _reload_if_edited(self) -> None:
-        """A standby may not have been told of an edit, which may have been to stop automatic control."""
+        """Reloads a site file that changed while on standby. The edit may have been to stop automatic control."""
         with suppress(OSError):
             if self.site.path and self.site.path.stat().st_mtime != self.site.modified_s:
                 self.reload()

@@ -45,10 +45,11 @@ class LeaderElection:
         self._beat_at = self._renewed_at = self._echoed_at = self._echoing_since = -math.inf
         self._echoed_term = STANDBY
         self._other_leader: tuple[str, float] = ("", -math.inf)  # the last other holder heard, and when
+        # The lease row, and since when it has been so.
         self._seen: tuple[leader_lock.LeaderLease | None, float] = (
             None,
             0.0,
-        )  # the lease row, and since when it has been so
+        )
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="election", daemon=True)
 

@@ -48,7 +48,7 @@ class OrderHandler:
         """Queues an order. Any thread may call it."""
         self._inbox.append(submission)
 
-    def work(self, core: Controller, now: datetime) -> bool:
+    def execute_pending(self, core: Controller, now: datetime) -> bool:
         """Executes the waiting orders, and returns whether there were any."""
         had_orders, deadline = bool(self._inbox), time.monotonic() + _BUSY_S
         while self._inbox and time.monotonic() < deadline:
@@ -59,13 +59,13 @@ class OrderHandler:
     def answer(self, publish: Callable[[AckPayload], bool]) -> None:
         for _ in range(len(self._answers)):
             ticket, ack, submission = waiting = self._answers.popleft()
-            if self._writer.is_safe(ticket) and (publish(ack) or submission.via == "web"):
+            if self._writer.is_stored(ticket) and (publish(ack) or submission.via == "web"):
                 submission.on_answer(ack)
             else:
                 self._answers.append(waiting)
 
     def _handle(self, core: Controller, submission: Submission, now: datetime) -> tuple[int, AckPayload]:
-        """Gives the ticket that the answer waits for; 0 for a refusal, which need not wait."""
+        """Executes one order. Returns the writer's ticket that the answer waits for (0 for none), and the answer."""
         message, document, within_rate = submission.message, None, self._within_rate()
         record = OrderRecord(now, uuid.uuid4().hex, submission.via, accepted=False, message="")
         try:

@@ -56,7 +56,7 @@ class PlanningLoop:
 
     def __init__(self, site: Site, clock: SiteClock, writer: Writer, wake: Callable[[], None]) -> None:
         self.solves: Counter[str] = Counter()  # "planned" and "failed"
-        self.plan_ticket = 0  # the plan in force may be published once this is safe
+        self.plan_ticket = 0  # the plan in force may be published once this write is stored
         self.solver = SolverProcess(load_solver)
         self._clock, self._writer, self._wake = clock, writer, wake
         self._events: queue.SimpleQueue[CycleDue | SiteData] = queue.SimpleQueue()
@@ -94,7 +94,7 @@ class PlanningLoop:
             solved, self._solving = self._solving, None
             self._store(core, solved, now)
         if (storing := self._storing) and (
-            self._writer.is_safe(storing.ticket) or time.monotonic() > storing.give_up_at
+            self._writer.is_stored(storing.ticket) or time.monotonic() > storing.give_up_at
         ):
             self._storing, self.plan_ticket = None, storing.ticket
             core.activate_plan(storing.plan_id, storing.result, now)

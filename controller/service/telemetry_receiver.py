@@ -45,7 +45,7 @@ class TelemetryReceiver:
             self.connection.close(wait_s=0)
             self.connection = Connection(broker, "telemetry", self._decoder.subscriptions, self.inbound.put).start()
 
-    def feed(self, core: Controller, now: datetime) -> None:
+    def deliver_pending(self, core: Controller, now: datetime) -> None:
         deadline = time.monotonic() + _BUSY_S
         while time.monotonic() < deadline and (message := self.inbound.get()):
             for item in self._decoder.decode(message):

@@ -42,7 +42,7 @@ class ControllerStats:
 class SynchronousLoop:
     """The fast and the slow loop in one thread. The clock does not advance while a plan is made.
 
-    `step_s` is the longest time between steps. `on_commands` is given each batch of commands at once.
+    Timeouts and leases last at least five times `step_s`. `on_commands` is given each batch of commands at once.
     """
 
     def __init__(

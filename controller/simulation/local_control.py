@@ -20,7 +20,7 @@ _STATION_SPREAD = 0.15  # the last of a tank's pumps starts and stops this much 
 
 @dataclass(frozen=True)
 class LocalControl:
-    """A pump that has no triggers here is as the network file has it."""
+    """The level triggers in the PLCs. A pump with none follows the network file."""
 
     name: str
     triggers: Mapping[str, list[Trigger]] = field(default_factory=dict)

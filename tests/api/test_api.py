@@ -2,12 +2,14 @@
 
 import inspect
 import json
+import math
 import re
 import subprocess
 import sys
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from controller import api
@@ -57,6 +59,10 @@ def test_a_simulation_has_the_commands_keys_and_figures():
         (lambda: plan(NETWORK_FILE, max_starts=-1), "--max-starts -1"),
         (lambda: plan(NETWORK_FILE, switch_grid=0), "--switch-grid 0"),
         (lambda: plan(NETWORK_FILE, min_pressure="Station"), "--min-pressure Station"),
+        (lambda: plan(NETWORK_FILE, min_pressure=20), "min_pressure=20"),
+        (lambda: simulate(NETWORK_FILE, reserve="20%"), "reserve='20%'"),
+        (lambda: SteppedController(NETWORK_FILE).step(0, [3.5, 2.8]), "levels="),
+        (lambda: SteppedController(NETWORK_FILE).override("P1", "start"), "action='start'"),
         (lambda: simulate(NETWORK_FILE, days=0), "--days 0"),
         (lambda: simulate(NETWORK_FILE, fault=["trip:P9"]), "no such pump"),
         (lambda: SteppedController(NETWORK_FILE, interval=0), "interval=0"),
@@ -103,3 +109,18 @@ def test_the_manual_names_the_whole_interface_and_its_examples_run(tmp_path):
     assert script.count("assert") >= 3
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_numpy_values_and_gaps_are_taken_and_a_refused_step_changes_nothing():
+    assert plan(NETWORK_FILE, hours=np.int64(2), max_starts=np.int64(3), time_limit=np.float32(0.2)).cost > 0
+    controller = SteppedController(NETWORK_FILE, time_limit=0.3)
+    with pytest.raises(InputError, match="no tank 'x'"):
+        controller.step(600, {"Town": 0.4, "x": 1})
+    gaps = {"available": {"P1": None, "P2": np.True_}, "low": {"Town": math.nan}, "flows": {"P1": None}}
+    assert len(controller.step(np.int64(0), {tank: np.float32(m) for tank, m in LEVELS.items()}, **gaps)) == 4
+    assert controller.alarms == {}
+
+
+def test_starts_are_not_staggered_by_whole_intervals(tmp_path):
+    controller = SteppedController(write_town(tmp_path), interval=3600, start="2030-01-07T00:00", time_limit=0.5)
+    assert sum(controller.step(0, {"Town": 1.0, "Hill": 1.0}).values()) >= 2

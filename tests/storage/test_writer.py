@@ -48,7 +48,7 @@ def test_orders_are_safe_while_the_file_is_locked_and_reach_it_later(store):
     store.write([StateRecord("core", "old"), StateRecord("learnt", "kept")])
     with locked(store), running(store) as writer:
         ticket = writer.put(order("a1"), plan("p1"), StateRecord("core", "new"))
-        wait_for(lambda: writer.is_safe(ticket) and "locked" in writer.problem, "the spool")
+        wait_for(lambda: writer.is_stored(ticket) and "locked" in writer.problem, "the spool")
     assert not list(store.read(OrderRecord))
     with closing(Writer(store)) as successor:
         assert successor.states() == {"core": "new", "learnt": "kept"}
@@ -93,8 +93,8 @@ def test_nothing_is_safe_until_the_server_is_back(store, postgres):
         try:
             ticket = writer.put(order("a1"), reading(0))
             wait_for(lambda: writer.problem, "the write to fail")
-            assert not writer.is_safe(ticket)
+            assert not writer.is_stored(ticket)
         finally:
             postgres.start()
-        wait_for(lambda: writer.is_safe(ticket), "the write to succeed")
+        wait_for(lambda: writer.is_stored(ticket), "the write to succeed")
     assert (list(store.read(OrderRecord)), list(store.read(ReadingRecord))) == ([order("a1")], [reading(0)])

@@ -25,9 +25,10 @@ def command(
     speed: Annotated[float, typer.Option(help="How many times faster than life the town runs.")] = 360,
     hours: flags.Hours = None,
     port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="Of the page; 0 for any.", show_default="8080 if it is free")
+        int | None,
+        typer.Option(min=0, max=65535, help="The page's port; 0 for any.", show_default="8080 if it is free"),
     ] = None,
-    broker_port: Annotated[int, typer.Option(min=0, max=65535, help="Of the broker; 0 for any.")] = 0,
+    broker_port: Annotated[int, typer.Option(min=0, max=65535, help="The broker's port; 0 for any.")] = 0,
     write: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Only write the town's network and site file there.")
     ] = None,

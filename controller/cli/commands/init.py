@@ -52,7 +52,7 @@ def command(
         print()
     for warning in reserve_warnings(site, found):
         print(f"Warning: {warning}")
-    print(f"Set its time zone, broker, reserves and tariff, then run: pumphouse check {output}")
+    print(f"Set its {'' if timezone else 'time zone, '}broker, reserves and tariff, then run: pumphouse check {output}")
 
 
 def _zone(asked: str | None) -> str:

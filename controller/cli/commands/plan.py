@@ -36,11 +36,12 @@ def command(
     variable_speed: Annotated[float | None, _limit("Let pumps slow to this fraction.", metavar="SLOWEST")] = None,
     schedule_link: Annotated[list[str] | None, _limit("Schedule this pipe or valve too.", metavar="ID")] = None,
     never_full: Annotated[
-        bool, typer.Option("--never-full", help="No tank may reach its top.", rich_help_panel="Limits")
+        bool, typer.Option("--never-full", help="No tank may reach its maximum level.", rich_help_panel="Limits")
     ] = False,
     hydraulic_step: Annotated[int | None, _limit("EPANET's step.", min=1, max=1440, metavar="MINUTES")] = None,
     time_limit: Annotated[
-        float | None, typer.Option(metavar="SECONDS", show_default="the site's, or 30 to 240 by size")
+        float | None,
+        typer.Option(help="How long to search.", metavar="SECONDS", show_default="the site's, or 30 to 240 by size"),
     ] = None,
     step: Annotated[
         int | None, typer.Option(help="The MILP's step.", min=1, metavar="MINUTES", show_default="60")
@@ -49,7 +50,7 @@ def command(
     formulation: Annotated[str | None, typer.Option(help=f"One of {', '.join(NAMES)}.", metavar="NAME")] = None,
     solver: Annotated[str | None, typer.Option(help="A Pyomo solver, for a published formulation.")] = None,
     processes: Annotated[int | None, typer.Option(help="Cores to use.", min=1, max=64, show_default="up to 4")] = None,
-    seed: Annotated[int, typer.Option(help="Of the search's random moves.", min=0)] = 0,
+    seed: Annotated[int, typer.Option(help="The random seed of the search.", min=0)] = 0,
     rated_power: Annotated[
         bool,
         typer.Option("--rated-power", help="Has no effect: constant-power pumps always keep to their rating."),

@@ -21,7 +21,10 @@ def command(
     days: Annotated[float, typer.Option(help="How long to run.")] = 7,
     start: Annotated[str | None, typer.Option(help="For a site file: ISO 8601.", show_default="last midnight")] = None,
     reserve: Annotated[
-        float | None, typer.Option(help="Of each tank's range.", metavar="FRACTION", show_default="the site's, or 0.2")
+        float | None,
+        typer.Option(
+            help="Each tank's reserve, as a share of its range.", metavar="FRACTION", show_default="the site's, or 0.2"
+        ),
     ] = None,
     max_starts: Annotated[
         int | None,

@@ -49,7 +49,7 @@ def print_experiment(experiment: Experiment) -> None:
     print()
     for name, baseline in baselines.items():
         saving = experiment.saving(baseline)
-        result = "It costs nothing, so there is no saving" if saving is None else f"Pumphouse saves {saving:.1%}"
+        result = "It costs nothing, so there is no saving" if saving is None else _saving_text(saving)
         print(f"{name}: {baseline.control}. {result}, with stored water priced in.")
     if (drift := recorder.storage_drift) is not None:
         print(f"After the first day, storage drifts by {drift:+.2%} of the tanks' room a day.")
@@ -59,6 +59,10 @@ def print_experiment(experiment: Experiment) -> None:
     _print_list("Limits that Pumphouse breaks", list(map(str, recorder.violations)))
     if not recorder.violations:
         print("\nPumphouse keeps every limit.")
+
+
+def _saving_text(saving: float) -> str:
+    return f"Pumphouse saves {saving:.1%}" if saving >= 0 else f"Pumphouse costs {-saving:.1%} more"
 
 
 def _table(experiment: Experiment, baselines: dict[str, RunResult]) -> Table:
@@ -75,7 +79,7 @@ def _table(experiment: Experiment, baselines: dict[str, RunResult]) -> Table:
     if any(result.recorder.other_costs for result in results.values()):
         row("Water and peak charges", lambda result: f"{sum(result.recorder.other_costs.values()):,.2f}")
     row(
-        f"To match our stored water{'' if experiment.is_priced else ', kWh'}",
+        f"Adjustment for stored water{'' if experiment.is_priced else ', kWh'}",
         lambda result: "" if result is experiment.controlled else f"{experiment.stored_value(result):+,.2f}",
     )
     row("Energy, kWh", lambda result: f"{result.account.energy_kwh:,.1f}")

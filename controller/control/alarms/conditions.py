@@ -4,7 +4,7 @@ from collections.abc import Container, Iterator, Mapping
 from datetime import datetime, timedelta
 
 from controller.control.alarms.registry import KINDS, AlarmCondition, alarm_key
-from controller.control.dispatch.guard import GRACE, Guard
+from controller.control.dispatch.guard import ALARM_MARGIN, Guard
 from controller.control.external_forecasts import ExternalForecasts
 from controller.control.state import SiteState
 from controller.control.status import FallbackLevel
@@ -101,7 +101,7 @@ def tank_conditions(state: SiteState, guard: Guard, active: Container[str], now_
         found = []
         if share <= EMPTY * (1 + (alarm_key("tank_empty", name) in active)):
             found.append(("tank_empty", f"empty or nearly so; its minimum is {tank.min_m:.2f} m"))
-        if sensor.steady_m < reserve_m - GRACE * tank.range_m * (alarm_key("tank_reserve", name) not in active):
+        if sensor.steady_m < reserve_m - ALARM_MARGIN * tank.range_m * (alarm_key("tank_reserve", name) not in active):
             found.append(("tank_reserve", f"below its reserve of {reserve_m:.2f} m"))
         is_full = share >= _FULL or alarm_key("tank_full", name) in active
         if is_full and guard.is_high(name):
@@ -267,7 +267,7 @@ def _is_forced_on(state: SiteState, tank: str, now: datetime) -> bool:
 
 
 def _tank_predictions(state: SiteState, plan: ActivePlan, name: str) -> Iterator[AlarmCondition]:
-    """A tank that begins outside a limit has its own alarm, so only a breach after it is back inside counts."""
+    """The plan's violations for one tank. One that starts outside a limit counts only once it is back inside."""
     site, tank, trajectory = state.site, state.site.network.tanks[name], plan.plan.trajectory
     times = [plan.start + timedelta(seconds=time_s) for time_s in trajectory.times_s]
     levels_m = trajectory.levels_m[name]

@@ -11,11 +11,11 @@ from controller.control.state import SiteState
 from controller.site.influence import TRICKLE_LPS
 
 # Shares of the tank's range.
-GRACE = 0.01  # a level this far below the reserve raises its alarm
-_AHEAD = 0.005  # the guard acts this far above the reserve, where plans keep a margin of four times as much
-_SLIP = 0.02  # a guarded level that slips this much further shows that the model is wrong, and more is needed
-_RECOVERED = 0.25  # above the reserve: without a new plan, the guard holds on until here
-_DRAINED = 0.1  # likewise below the top
+ALARM_MARGIN = 0.01  # a level this far below the reserve raises its alarm
+_ACTION_MARGIN = 0.005  # the guard acts this far above the reserve, where plans keep a margin of four times as much
+_ESCALATION_STEP = 0.02  # a level that moves this much further the wrong way needs another pump
+_RECOVERED = 0.25  # without a new plan, the guard acts until the level is this far above the reserve
+_DRAINED = 0.1  # without a new plan, the guard acts until the level is this far below the top
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
 _SHORT_RUN_S = 900
@@ -24,7 +24,7 @@ _SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long 
 
 @dataclass
 class Excursion:
-    """An excursion: a tank that is outside its limits."""
+    """A period in which a tank is outside its limits, and what the guard does about it."""
 
     sign: int  # 1 where the level has to rise, and -1 where it has to fall
     worst_m: float
@@ -71,7 +71,7 @@ class Guard:
             if excursion and (excursion.sign != demand if demand else self._is_over(name, now_s)):
                 del self.excursions[name]
             if excursion := self.excursions.get(name):
-                self._note_slip(name, excursion, now_s)
+                self._escalate(name, excursion, now_s)
             elif sign := demand or self._breach(name, now_s):
                 excursion = self.excursions[name] = Excursion(sign, level_m, now_s)
                 begun.append(name)
@@ -93,8 +93,9 @@ class Guard:
         state = self._state
         tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.influence.top_m[name]
         margin_m = state.site.tanks[name].margin.span_m(tank)
-        ahead_m = min(0.75 * margin_m - GRACE * tank.range_m, _AHEAD * tank.range_m)  # no margin: `GRACE` below
-        if monitor.low_m < state.lowest_m(name, now_s) + ahead_m:
+        # No margin: `ALARM_MARGIN` below.
+        action_margin_m = min(0.75 * margin_m - ALARM_MARGIN * tank.range_m, _ACTION_MARGIN * tank.range_m)
+        if monitor.low_m < state.lowest_m(name, now_s) + action_margin_m:
             return 1
         return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 
@@ -106,14 +107,16 @@ class Guard:
         can_hand_over = excursion.planned_for or state.current_plan(now_s) is None
         half_m = (top_m - lowest_m) / 2
         if excursion.sign < 0:
-            return level_m <= top_m - (GRACE * tank.range_m if can_hand_over else min(_DRAINED * tank.range_m, half_m))
+            return level_m <= top_m - (
+                ALARM_MARGIN * tank.range_m if can_hand_over else min(_DRAINED * tank.range_m, half_m)
+            )
         margin_m = state.site.tanks[name].margin.span_m(tank)
         return level_m >= lowest_m + (margin_m if can_hand_over else min(_RECOVERED * tank.range_m, half_m))
 
-    def _note_slip(self, name: str, excursion: Excursion, now_s: float) -> None:
+    def _escalate(self, name: str, excursion: Excursion, now_s: float) -> None:
         state = self._state
         slip_m = excursion.sign * (excursion.worst_m - state.sensors[name].steady_m)
-        step_m = _SLIP * state.site.network.tanks[name].range_m * (1 if excursion.sign > 0 else 0.25)
+        step_m = _ESCALATION_STEP * state.site.network.tanks[name].range_m * (1 if excursion.sign > 0 else 0.25)
         is_blind = state.quality[name] == "lost" and state.monitors[name].low.is_active
         if slip_m >= step_m or (is_blind and now_s - excursion.raised_s >= _SWITCH_PATIENCE_S):
             excursion.worst_m, excursion.raised_s = state.sensors[name].steady_m, now_s

@@ -8,7 +8,7 @@ from controller.site.model import Site
 
 
 def level_triggers(site: Site, influence: PumpTankInfluence) -> dict[str, tuple[Trigger, ...]]:
-    """A pump that fills no tank, and a valve with no level controls in the file, have none."""
+    """Each link's triggers. A pump that fills no tank, and a valve with no level controls, have none."""
     triggers = {}
     for link in site.scheduled:
         found = _from_file(site, link)

@@ -45,7 +45,7 @@ _AREA_SD = 0.1, 0.0, 0.02, 0.0
 _HEAD_SD = 0.15, 0.05, 0.005  # of pumps' flow: lasting, for each set of running pumps, and over four hours
 _HEAD_MISMATCH = 0.2  # the last grows by this share of how far the flow is from the model's
 _LEAST_HEAD_VARIANCE = 0.25  # of that, for meters that prove steadier
-_PRIOR_INTERVALS = 3  # as how much evidence these deviations count
+_PRIOR_INTERVALS = 3  # the weight of these prior deviations, in intervals
 
 _LAG_STEP_S = 900
 _LAGS_S = np.arange(0, _HISTORY_S + DAY_S, _LAG_STEP_S)
@@ -213,7 +213,7 @@ class DriftTest:
         ramps_s = (from_s[:, None] >= onsets_s) * (until_s - from_s)[:, None]
         balance = _sums(self._covariance(terms, lags, from_s, until_s), change_m - terms.net, ramps_s)
         scores, information = np.add(balance, self._head_sums(lags, until_s, onsets_s))
-        # The pumps' flow also moves with the level on their suction side, so it cannot accuse a tank by itself.
+        # The pumps' flow also moves with the level on their suction side, so it cannot show a level fault by itself.
         z = np.clip(scores / np.sqrt(information), *np.sort([0 * scores, 3 * balance[0] / np.sqrt(balance[1])], axis=0))
         best = int(np.abs(z).argmax())
         rate_mps, is_flow_fault = float(scores[best] / information[best]), False

@@ -152,13 +152,13 @@ class TankMonitor:
         error_m = self.switch_error_m or (ramp.offset_m if memory.fault else self.drift.ramp.margin_m)
         if error_m * step_m < 0 and abs(step_m) > abs(error_m) / 2:
             memory.fault, memory.step_m = None, 0.0
-            self._forgive_switches()
+            self._clear_switch_faults()
             self.drift.forget(ramp.since_s or now_s)
         else:
             total_m = memory.step_m + step_m
             memory.step_m, memory.stepped_s = total_m * (abs(total_m) >= _LEAST_STEP * self._range_m), now_s
 
-    def _forgive_switches(self) -> None:
+    def _clear_switch_faults(self) -> None:
         for switch in (self.low, self.high):
             switch.memory.error_m, switch.memory.is_judged = 0.0, False
 

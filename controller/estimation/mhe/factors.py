@@ -62,9 +62,8 @@ _KEPT_S = 4 * DAY_S
 
 def record_factors(unknowns: Unknowns, memory: EstimatorMemory, arrival_cost: ArrivalCost) -> None:
     """Adds this arrival cost to the history if one is due, and drops what no retraction can reach."""
-    kept = [
-        each for each in memory.factor_history if each.time_s <= arrival_cost.time_s
-    ]  # the clock may have been set back
+    # The clock may have been set back.
+    kept = [each for each in memory.factor_history if each.time_s <= arrival_cost.time_s]
     if not kept or arrival_cost.time_s - kept[-1].time_s >= _EVERY_S:
         variances = np.diag(arrival_cost.covariance)[unknowns.factors].tolist()
         kept.append(

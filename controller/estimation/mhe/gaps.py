@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.evidence import Evidence
+from controller.estimation.evidence import ValidReadings
 from controller.estimation.mhe.linearization import EstimationWindow
 from controller.estimation.zones import ZoneMap, affected_by
 from controller.network.series import Floats
@@ -25,7 +25,7 @@ class Gaps:
 
 
 def find_gaps(
-    zone_map: ZoneMap, window: EstimationWindow, evidence: Evidence, steps_s: Mapping[str, Sequence[float]]
+    zone_map: ZoneMap, window: EstimationWindow, evidence: ValidReadings, steps_s: Mapping[str, Sequence[float]]
 ) -> Gaps:
     """The gaps left by steps, by tanks out of service, and by pumps that run and measure far too little flow."""
     tanks, starts_s, ends_s = zone_map.network.tanks, window.edges_s[:-1], window.edges_s[1:]
@@ -50,7 +50,7 @@ def find_gaps(
     return Gaps([steps_s[tank] for tank in tanks], balances, zones, stations, np.where(too_high, np.nan, pump_lps))
 
 
-def _measured_lps(zone_map: ZoneMap, window: EstimationWindow, evidence: Evidence) -> Floats:
+def _measured_lps(zone_map: ZoneMap, window: EstimationWindow, evidence: ValidReadings) -> Floats:
     """Each pump's median flow in each span in which the model runs it."""
     measured_lps = np.full(window.pump_lps.shape, np.nan)
     for index, pump in enumerate(zone_map.network.pumps):

@@ -12,7 +12,7 @@ from datetime import datetime
 
 import numpy as np
 
-from controller.estimation.evidence import Evidence
+from controller.estimation.evidence import ValidReadings
 from controller.estimation.memory import ArrivalCost, EstimatorMemory, ZoneMemory
 from controller.estimation.mhe import factors, meters
 from controller.estimation.mhe.factors import record_factors
@@ -62,7 +62,7 @@ class StateEstimate:
     converged: bool
 
 
-def estimate_state(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, now_s: int) -> StateEstimate:
+def estimate_state(zone_map: ZoneMap, evidence: ValidReadings, memory: EstimatorMemory, now_s: int) -> StateEstimate:
     """The state now. It also updates the memory's arrival cost, sensor noise and hourly demands."""
     known, start_s = memory.arrival_cost, _log_start_s(evidence, now_s)
     # Time that the log does not cover is skipped: after a restart, a long stop, or a clock that jumped.
@@ -81,7 +81,9 @@ def estimate_state(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemor
             return fit.state(evidence.trusted_m)
 
 
-def carried_fill_m(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, tank: str) -> tuple[float, float]:
+def carried_fill_m(
+    zone_map: ZoneMap, evidence: ValidReadings, memory: EstimatorMemory, tank: str
+) -> tuple[float, float]:
     """A tank's fill at the arrival cost's time, and its standard deviation, by the model alone."""
     assert memory.arrival_cost
     until_s, shape = memory.arrival_cost.time_s, zone_map.network.tanks[tank]
@@ -93,14 +95,14 @@ def carried_fill_m(zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemor
     return float(fill_m(shape, state.levels_m[tank])), max(state.level_sd_m[tank], LEAST_NOISE_M)
 
 
-def _log_start_s(evidence: Evidence, now_s: int) -> int:
+def _log_start_s(evidence: ValidReadings, now_s: int) -> int:
     log = evidence.log
     firsts_s = [points[0][0] for points in (*log.levels_m.values(), *log.metered_lps.values()) if points]
     return int(min([*firsts_s, now_s - 1]) // SLOT_S * SLOT_S)
 
 
 def _initial_arrival_cost(
-    zone_map: ZoneMap, evidence: Evidence, known: ArrivalCost | None, start_s: int
+    zone_map: ZoneMap, evidence: ValidReadings, known: ArrivalCost | None, start_s: int
 ) -> ArrivalCost:
     """An arrival cost at that time, with the known factors and a wide prior on every level."""
     unknowns, tanks = Unknowns(zone_map), zone_map.network.tanks.values()
@@ -131,7 +133,12 @@ class _Fit:
     """One window, solved."""
 
     def __init__(
-        self, zone_map: ZoneMap, evidence: Evidence, memory: EstimatorMemory, arrival_cost: ArrivalCost, until_s: int
+        self,
+        zone_map: ZoneMap,
+        evidence: ValidReadings,
+        memory: EstimatorMemory,
+        arrival_cost: ArrivalCost,
+        until_s: int,
     ) -> None:
         self._zone_map, self._memory, self._arrival_cost = zone_map, memory, arrival_cost
         self._tanks, self._unknowns = list(zone_map.network.tanks.values()), Unknowns(zone_map)

@@ -110,7 +110,7 @@ def _row(name: str, problem: Problem, solver: str, first: FirstSchedule | None, 
 
 
 def _default_row(problem: Problem, settings: StudySettings) -> StudyResult:
-    """It starts from the file's levels, pays nothing to switch, and has no pipe flows to compare."""
+    """The default planner's result. It starts from the file's levels, and pays nothing to switch."""
     plan = plan_with(DEFAULT, problem, SolveOptions(settings.time_limit_s))
     row = StudyResult(DEFAULT, DAY_S // problem.step_s, True, plan.seconds, "searched", "highs", gap=plan.gap)
     return _with_replay(replace(row, objective=plan.model_cost, bound=plan.model_bound), plan.model_cost, plan)

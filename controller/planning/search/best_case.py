@@ -84,7 +84,7 @@ class BestCase:
         yield feeding
 
     def _pumps_of(self, tank: str) -> tuple[set[str], set[str]]:
-        """Those that fill the tank, and those that only draw on it."""
+        """The pumps that fill the tank, and the pumps that only draw on it."""
         fed, drawn = self._reached
         feeding = {pump for pump in self._pumps if tank in fed[pump]}
         return feeding, {pump for pump in self._pumps if tank in drawn[pump]} - feeding

@@ -12,7 +12,7 @@ def perturbed(discretization: Discretization, stages: StageRuns, rng: random.Ran
     for _ in range(rng.randint(1, 1 + len(stages) // 3)):
         bank = rng.choice(stages)
         place = rng.choice([place for place in range(len(bank)) if place == 0 or bank[place - 1]])
-        # Whatever is done to runs is as often done to rests.
+        # Half of the changes apply to the off periods.
         is_inverted = rng.random() < 0.5
         runs = _inverse(bank[place], horizon_s) if is_inverted else bank[place]
         runs = joined(_rearranged(runs, horizon_s, rng), horizon_s, 1)

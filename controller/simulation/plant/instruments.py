@@ -74,7 +74,7 @@ class Instruments:
                 yield FloatSwitchReading(tank, low, high, scenario.time(time_s))
 
     def _has_closed(self, kind: str, switch: PlantFloatSwitch, level_m: float) -> bool:
-        """A contact that closed and opened between two readings is reported once, as a gateway would on a change."""
+        """Whether the switch is reported active. One that closed between two readings is reported once."""
         is_closed = switch_contact(self._scenario, kind, switch, level_m, self._plant.time_s)
         return is_closed or self._plant.interlocks.has_acted(switch, self._read_s)
 

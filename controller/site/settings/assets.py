@@ -47,7 +47,7 @@ class TankRules(SettingsTable):
     )
     margin: Level = setting("2%", "How far above the reserve plans stay, besides what uncertain demand adds.")
     ride_through: Spell = setting(
-        "1h", "The control loop keeps this long a supply above the margin: time to find a fault and start a standby."
+        "1h", "Plans that are run keep this much supply above the margin, as the time to find a fault."
     )
     end_level: Level | None = setting(
         None, "Each plan ends at or above this. Unset, it is the level of the cheapest repeating day.", "70%"

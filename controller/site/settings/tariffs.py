@@ -60,7 +60,8 @@ class TariffSettings(SettingsTable):
         [-1, 20],
     )
     add_bands: bool = setting(
-        False, "Adds `price` and the bands to prices from the file or MQTT, as network charges, instead of yielding."
+        False,
+        "Adds `price` and the bands to prices from the file or MQTT, as network charges. Otherwise those replace them.",
     )
     peak_price_per_kw: Number = setting(0, "The charge on the highest demand of each billing period.", 9.5, ge=0)
     peak_interval: Annotated[Duration, between("1m", "1h")] = setting("30m", "The time over which demand is averaged.")

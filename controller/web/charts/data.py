@@ -103,7 +103,7 @@ def site_reserve(site: Site, tank: str, from_s: float, until_s: float) -> Line:
 
 
 def total_demand(network: Network, conditions: Conditions) -> StepSeries:
-    """A demand that lies within an earlier one only shares it out."""
+    """The total demand. A demand that lies within an earlier one only shares it out."""
     parts, covered = [], set[str]()
     for demand in conditions.demands:
         if not covered.issuperset(demand.junctions):
