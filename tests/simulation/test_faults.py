@@ -14,14 +14,14 @@ from controller.simulation.faults import parse_fault, random_faults
 from controller.simulation.gateway.codec import as_decoded
 from controller.simulation.plant.instruments import Instruments
 from controller.simulation.plant.plant import Plant
-from tests.support.fault_runs import START, broken, driven, hilltown, world_with
+from tests.support.fault_runs import START, broken, driven, hilltown, scenario_with
 
 HOUR_S = 3600
 
 
 def reports(*faults, minutes=40, **differences):
     """What arrives in each minute."""
-    with Plant(world_with(*faults, **differences)) as plant:
+    with Plant(scenario_with(*faults, **differences)) as plant:
         sensors, rows = Instruments(plant), []
         for minute in range(minutes):
             plant.advance(60 * minute)
@@ -100,7 +100,7 @@ def test_a_wrong_state(healthy, fault, link, reads):
 def test_after_a_stale_trip_the_pump_works_and_does_not_say_so():
     states = only(reports("stale_trip:P1:10m:20m:5"), is_state, "P1")
     assert [state and state.available for state in states] == [True] * 10 + [False] * 5 + [None] * 15 + [True] * 10
-    moves = run_local(world_with("stale_trip:P1:10m:20m:5"), HOUR_S).recorder.schedule["P1"]
+    moves = run_local(scenario_with("stale_trip:P1:10m:20m:5"), HOUR_S).recorder.schedule["P1"]
     assert moves.points() == [(0, 1), (600, 0), (900, 1)]
 
 
@@ -121,21 +121,23 @@ def test_a_pump_that_delivers_nothing_runs_and_is_paid_for(healthy):
     state, usual = only(reports("no_flow:P1", minutes=1), is_state, "P1")[0], only(healthy, is_state, "P1")[0]
     assert (state.on, state.available, state.flow_lps) == (True, True, 0)
     assert state.power_kw == pytest.approx(0.4 * usual.power_kw, rel=0.2)
-    dry, tripped = (run_local(world_with(f"{kind}:P1:0:1h"), HOUR_S) for kind in ("no_flow", "trip"))
+    dry, tripped = (run_local(scenario_with(f"{kind}:P1:0:1h"), HOUR_S) for kind in ("no_flow", "trip"))
     assert dry.end_levels_m == pytest.approx(tripped.end_levels_m)
     assert dry.account.energy_kwh - tripped.account.energy_kwh == pytest.approx(state.power_kw, rel=1e-3)
 
 
 def test_a_pump_that_delivers_nothing_still_follows_leases_and_level_control():
-    leased = driven(world_with("no_flow:P3"), HOUR_S, (600, "P3", 1.0), (1800, "P3", 0.0))
+    leased = driven(scenario_with("no_flow:P3"), HOUR_S, (600, "P3", 1.0), (1800, "P3", 0.0))
     assert leased.recorder.schedule["P3"].points() == [(0, 0), (600, 1), (1800, 0)]
-    local = run_local(world_with("no_flow:Booster:0:3h", site=hilltown(tank={"Hill": {"reserve": "5%"}})), 4 * HOUR_S)
+    local = run_local(
+        scenario_with("no_flow:Booster:0:3h", site=hilltown(tank={"Hill": {"reserve": "5%"}})), 4 * HOUR_S
+    )
     assert (
         local.recorder.schedule["Booster"].values
-        == run_local(world_with(), 4 * HOUR_S).recorder.schedule["Booster"].values
+        == run_local(scenario_with(), 4 * HOUR_S).recorder.schedule["Booster"].values
     )
     # Between its triggers, a pump that is running stays on as the fault ends.
-    scenario = world_with("no_flow:P2:10m:10m", "hand:P2:0:5m")
+    scenario = scenario_with("no_flow:P2:10m:10m", "hand:P2:0:5m")
     assert run_local(scenario, 1800).recorder.schedule["P2"].points() == [(0, 1)]
 
 
@@ -159,7 +161,7 @@ def test_a_forecast_in_the_wrong_unit_is_sent_once_and_changes_no_reading(health
 
 @pytest.mark.parametrize("leg_s", [DAY_S, 1500])
 def test_an_isolated_tank_keeps_its_level_while_the_other_moves(leg_s):
-    with Plant(world_with("isolate:Town:20m:20m"), leg_s=leg_s) as plant:
+    with Plant(scenario_with("isolate:Town:20m:20m"), leg_s=leg_s) as plant:
         levels_m = []
         for minute in (0, 20, 40, 60):
             plant.advance(60 * minute)
@@ -170,7 +172,7 @@ def test_an_isolated_tank_keeps_its_level_while_the_other_moves(leg_s):
 
 @pytest.mark.parametrize("fault", ["hand:P3:20m:2m", "power_cut:P1:20m:2m", "stale_trip:P1:20m:1h:2"])
 def test_a_start_or_stop_that_a_fault_forces_breaks_no_run_or_rest_limit(fault):
-    scenario = world_with(fault)
+    scenario = scenario_with(fault)
     assert broken(run_local(scenario, HOUR_S)) == set()
     orders = [(0, "P1", 1.0), (0, "P3", 0.0), (1800, "P2", 1.0), (1860, "P2", 0.0)]
     assert broken(driven(scenario, HOUR_S, *orders)) == {("min_run", "P2")}
@@ -192,7 +194,7 @@ def test_a_bad_size_or_id_is_refused_with_the_fix(text, words):
 
 
 def test_the_loop_runs_through_every_kind_at_once():
-    scenario = world_with(site=hilltown(control={"mode": "off"}))
+    scenario = scenario_with(site=hilltown(control={"mode": "off"}))
     faults = random_faults(scenario.site, 300, 1, DAY_S // 12)
     with Plant(replace(scenario, disturbances=replace(scenario.disturbances, faults=faults))) as plant:
         ClosedLoop(plant).run(DAY_S // 12)

@@ -12,7 +12,7 @@ from controller.simulation.experiment import run_local
 from controller.simulation.plant.instruments import Instruments
 from controller.simulation.plant.plant import Plant, PlcLease
 from controller.site.loader import default_site
-from tests.support.fault_runs import broken, driven, hilltown, world_with
+from tests.support.fault_runs import broken, driven, hilltown, scenario_with
 from tests.support.twin_peaks import TEXT, peaks
 
 HOUR_S = 3600
@@ -29,16 +29,16 @@ def running(plant):
 
 def test_default_switches_lie_beyond_the_reserve_and_the_guard_and_the_sites_own_are_kept():
     site = hilltown(tank={"Town": {"reserve": "8%", "allow_full": True}})
-    switches = world_with(site=site).switches
+    switches = scenario_with(site=site).switches
     assert (switches.low["Town"].level_m, switches.low["Hill"].level_m) == pytest.approx((0.528, 0.72))
     assert 0.3 + 0.985 * 4.2 < switches.high["Hill"].level_m < 4.5
     assert "Town" not in switches.high
-    own = world_with(site=hilltown(tank={"Hill": {"low_switch": "60%", "high_switch": "80%"}})).switches
+    own = scenario_with(site=hilltown(tank={"Hill": {"low_switch": "60%", "high_switch": "80%"}})).switches
     assert (own.low["Hill"].level_m, own.high["Hill"].level_m) == pytest.approx((2.82, 3.66))
 
 
 def test_low_low_starts_a_pump_against_its_lease_and_holds_it_to_the_reset_level():
-    scenario = world_with()
+    scenario = scenario_with()
     result, switch = driven(scenario, 2 * DAY_S, (0, "Booster", 0.0)), scenario.switches.low["Hill"]
     assert result.recorder.limits.lowest_m["Hill"] == pytest.approx(switch.level_m, abs=1e-3)
     start_s, stop_s = result.recorder.schedule["Booster"].times_s[1:3]
@@ -49,7 +49,7 @@ def test_low_low_starts_a_pump_against_its_lease_and_holds_it_to_the_reset_level
 
 
 def test_high_high_stops_a_pump_against_its_lease_without_short_cycling():
-    scenario = world_with()
+    scenario = scenario_with()
     result = driven(scenario, 12 * HOUR_S, (0, "Booster", 1.0))
     assert result.recorder.limits.highest_m["Hill"] == pytest.approx(scenario.switches.high["Hill"].level_m, abs=1e-3)
     assert result.recorder.most_starts("Booster")[0] > 0
@@ -58,7 +58,7 @@ def test_high_high_stops_a_pump_against_its_lease_without_short_cycling():
 
 def test_dry_run_protection_outranks_low_low_and_hand_and_is_reported():
     for fault in ("low_switch:High", "hand:Booster"):
-        scenario = world_with(fault, "power_cut:P1", "burst:Ridge:::6", site=peaks())
+        scenario = scenario_with(fault, "power_cut:P1", "burst:Ridge:::6", site=peaks())
         with Plant(scenario) as plant:
             while plant.flows.settings["Booster"]:
                 plant.advance(plant.time_s + 60)
@@ -77,7 +77,7 @@ def test_dry_run_protection_outranks_low_low_and_hand_and_is_reported():
     ],
 )
 def test_precedence(faults, expected):
-    with Plant(world_with(*faults)) as plant:
+    with Plant(scenario_with(*faults)) as plant:
         lease(plant, P1=0.0, P2=0.0, P3=0.0, Booster=0.0)
         plant.advance(60)
         assert running(plant) == expected
@@ -86,7 +86,7 @@ def test_precedence(faults, expected):
 @pytest.mark.parametrize(("faults", "expected"), [([], "P2"), (["trip:P2:1m"], "P1"), (["hand:P1:1m"], "P1")])
 def test_low_low_runs_one_of_an_exclusive_group(faults, expected):
     site = hilltown(exclusive=[{"pumps": ["P1", "P2"]}])
-    with Plant(world_with("low_switch:Town:1m", *faults, site=site)) as plant:
+    with Plant(scenario_with("low_switch:Town:1m", *faults, site=site)) as plant:
         lease(plant, P1=0.0, P2=1.0, P3=0.0, Booster=0.0)
         plant.advance(120)
         assert running(plant) == {expected, "P3"}
@@ -97,17 +97,18 @@ def test_a_pump_with_two_tanks_stops_for_a_high_one_unless_the_other_is_low(faul
     text = TEXT.replace(
         "[PIPES]", "Twin 40 2.5 0 5 14 0\n[PIPES]\nFork Main Twin 800 250 120\nRow Twin Town 500 250 120"
     )
-    with Plant(world_with(*faults, site=default_site(parse_network(text, "twin.inp")))) as plant:
+    with Plant(scenario_with(*faults, site=default_site(parse_network(text, "twin.inp")))) as plant:
         assert set(plant.scenario.influence.fills["P1"]) == {"Low", "Twin"}
         lease(plant, P1=float(not on))
         assert plant.flows.settings["P1"] == on
 
 
 def test_local_control_has_the_same_interlocks():
-    result = run_local(world_with("low_switch:Town:1h:1h"), 3 * HOUR_S)
+    result = run_local(scenario_with("low_switch:Town:1h:1h"), 3 * HOUR_S)
     assert result.recorder.schedule["P3"].points()[1] == (HOUR_S, 1.0)
     assert (
-        run_local(world_with("low_switch:Town:1h:1h", interlocks=False), 3 * HOUR_S).recorder.most_starts("P3")[0] == 0
+        run_local(scenario_with("low_switch:Town:1h:1h", interlocks=False), 3 * HOUR_S).recorder.most_starts("P3")[0]
+        == 0
     )
 
 
@@ -128,7 +129,7 @@ def test_default_switches_change_nothing_in_a_healthy_run(old, new):
     assert old in text
     site = default_site(parse_network(text.replace(old, new), "changed.inp"))
     fitted, bare = (
-        run_local(replace(world_with(site=site, interlocks=each), healthy_s=2 * DAY_S), 2 * DAY_S)
+        run_local(replace(scenario_with(site=site, interlocks=each), healthy_s=2 * DAY_S), 2 * DAY_S)
         for each in (True, False)
     )
     assert (fitted.account, fitted.recorder.schedule) == (bare.account, bare.recorder.schedule)
@@ -136,7 +137,7 @@ def test_default_switches_change_nothing_in_a_healthy_run(old, new):
 
 @pytest.mark.parametrize(("fault", "low", "high"), [("zero:Hill", False, False), ("high_switch:Hill", False, True)])
 def test_switches_are_reported_whatever_the_transmitter_says(fault, low, high):
-    with Plant(world_with(fault)) as plant, Plant(world_with(fault, reports_switches=False)) as unreported:
+    with Plant(scenario_with(fault)) as plant, Plant(scenario_with(fault, reports_switches=False)) as unreported:
         found = [
             (each.tank, each.low, each.high)
             for each in Instruments(plant).read()

@@ -19,7 +19,7 @@ from controller.simulation.local_control import tariff_control
 from controller.simulation.plant.instruments import Instruments
 from controller.simulation.plant.plant import Plant, PlcLease
 from controller.site.loader import default_site
-from tests.support.fault_runs import hilltown, world_with
+from tests.support.fault_runs import hilltown, scenario_with
 from tests.support.twin_peaks import TEXT, peaks
 
 HOUR_S = 3600
@@ -31,7 +31,7 @@ def lease(plant, link, setting, for_s=HOUR_S, seq=1):
 
 
 def test_a_lease_is_obeyed_until_it_lapses_and_then_level_control_acts():
-    with Plant(world_with()) as plant:
+    with Plant(scenario_with()) as plant:
         assert lease(plant, "P1", 0.0, 1000)
         plant.advance(999)
         assert plant.flows.settings["P1"] == 0
@@ -40,7 +40,7 @@ def test_a_lease_is_obeyed_until_it_lapses_and_then_level_control_acts():
 
 
 def test_expired_and_older_commands_change_nothing():
-    with Plant(world_with()) as plant:
+    with Plant(scenario_with()) as plant:
         assert lease(plant, "P2", 0.9, seq=5)
         assert not any([lease(plant, "P2", 0.0, seq=5), lease(plant, "P2", 0.0, seq=4), lease(plant, "P2", 0.0, 0, 6)])
         assert plant.flows.settings["P2"] == 0.9
@@ -49,12 +49,12 @@ def test_expired_and_older_commands_change_nothing():
 
 
 def test_hilltowns_own_controls_keep_every_limit_for_a_week():
-    assert run_local(world_with(), 7 * DAY_S).recorder.violations == []
+    assert run_local(scenario_with(), 7 * DAY_S).recorder.violations == []
 
 
 def test_pumps_that_the_file_does_not_control_get_plain_triggers():
     result = run_local(
-        world_with(site=peaks(all_tanks={"reserve": "70%"}, tank={"High": {"reserve": "20%"}})), 3 * DAY_S
+        scenario_with(site=peaks(all_tanks={"reserve": "70%"}, tank={"High": {"reserve": "20%"}})), 3 * DAY_S
     )
     assert result.control == "the network file's own controls, and plain level triggers on P1, P2"
     assert result.recorder.violations == []
@@ -62,20 +62,20 @@ def test_pumps_that_the_file_does_not_control_get_plain_triggers():
 
 
 def test_tariff_triggers_are_the_harder_baseline_where_prices_change():
-    scenario = world_with(site=hilltown(all_tanks={"reserve": "25%"}))
+    scenario = scenario_with(site=hilltown(all_tanks={"reserve": "25%"}))
     cheap = run_local(
         scenario,
         7 * DAY_S,
         tariff_control(scenario.site, scenario.influence, scenario.start, scenario.prices(0, DAY_S)),
     )
     assert cheap.account.cost < 0.9 * run_local(scenario, 7 * DAY_S).account.cost
-    flat = world_with(site=hilltown(tariff={"price": 0.2}))
+    flat = scenario_with(site=hilltown(tariff={"price": 0.2}))
     assert tariff_control(flat.site, flat.influence, flat.start, flat.prices(0, DAY_S)) is None
 
 
 @pytest.mark.parametrize("site", [SITE, peaks()], ids=["file's controls", "plain triggers"])
 def test_a_run_in_legs_is_the_run_in_one_piece_even_as_the_clocks_change(site):
-    scenario, ends = world_with(site=site, start=datetime(2030, 3, 30, 11, 7, tzinfo=UTC)), []
+    scenario, ends = scenario_with(site=site, start=datetime(2030, 3, 30, 11, 7, tzinfo=UTC)), []
     for leg_s in (DAY_S, 5 * HOUR_S):
         with Plant(scenario, leg_s=leg_s) as plant:
             plant.advance(DAY_S)
@@ -95,8 +95,8 @@ def test_demand_noise_has_its_size_lasts_for_hours_and_follows_the_seed():
 
 
 def test_the_plant_draws_the_noisy_demand_and_worn_pumps_deliver_less():
-    scenario = world_with(demand_noise=0.2, pump_wear=0.05)
-    with Plant(world_with()) as exact, Plant(scenario) as plant:
+    scenario = scenario_with(demand_noise=0.2, pump_wear=0.05)
+    with Plant(scenario_with()) as exact, Plant(scenario) as plant:
         assert 0.94 < plant.flows.flow_lps[0] / exact.flows.flow_lps[0] < 0.96
         plant.advance(5 * HOUR_S)
         demand = scenario.conditions(0, DAY_S).demands[0]
@@ -105,7 +105,7 @@ def test_the_plant_draws_the_noisy_demand_and_worn_pumps_deliver_less():
 
 def hourly_levels(fault):
     """What Town's sensor reads, or None, and the true level, for hours 0 to 4."""
-    with Plant(world_with(fault)) as plant:
+    with Plant(scenario_with(fault)) as plant:
         sensors, rows = Instruments(plant), []
         for hour in range(5):
             plant.advance(hour * HOUR_S)
@@ -138,7 +138,7 @@ def test_a_frozen_sensor_repeats_its_last_reading():
     [("trip:P1:10m:20m", 1, 0, False), ("ignore:P1:10m:20m", 0, 1, True), ("stick:P1:0:30m", 0, 1, True)],
 )
 def test_pump_faults_outrank_a_lease_while_they_last(fault, told, does, available):
-    with Plant(world_with(fault)) as plant:
+    with Plant(scenario_with(fault)) as plant:
         lease(plant, "P1", told)
         plant.advance(1799)
         state = next(each for each in Instruments(plant).read() if isinstance(each, LinkReading))
@@ -148,7 +148,7 @@ def test_pump_faults_outrank_a_lease_while_they_last(fault, told, does, availabl
 
 
 def test_a_burst_takes_its_water_from_the_tank():
-    with Plant(world_with()) as whole, Plant(world_with("burst:Chapel:1h:30m:10")) as burst:
+    with Plant(scenario_with()) as whole, Plant(scenario_with("burst:Chapel:1h:30m:10")) as burst:
         for plant in (whole, burst):
             lease(plant, "Booster", 0.0, DAY_S)
             plant.advance(2 * HOUR_S)

@@ -13,7 +13,7 @@ from controller.simulation.demo.files import NETWORK_FILE, write_town
 from controller.simulation.experiment import run_experiment
 from controller.simulation.summary import summary
 from tests.support.daemons import pumphouse
-from tests.support.fault_runs import emptied, fault_run, hilltown, world_with
+from tests.support.fault_runs import emptied, fault_run, hilltown, scenario_with
 from tests.support.twin_peaks import TEXT
 
 HOUR_S = 3600
@@ -107,14 +107,14 @@ def test_bad_flags_are_refused_before_the_run(flags, words):
 
 def test_in_advisory_mode_the_plant_does_as_its_baseline():
     site = hilltown(control={"mode": "advisory", "estimator": False})
-    found = summary(run_experiment(world_with("burst:Mill:1h:1h", site=site, demand_noise=0.1), 3 * HOUR_S))
+    found = summary(run_experiment(scenario_with("burst:Mill:1h:1h", site=site, demand_noise=0.1), 3 * HOUR_S))
     assert found["plans"] > 0
     assert (found["cost"], found["saving"]) == pytest.approx((found["baseline_cost"], 0), abs=1e-4)
 
 
 def test_a_scheduled_pipe_and_a_local_pump_run_in_the_loop():
     site = hilltown(valve={"R7": {}}, pump={"Booster": {"control": "local"}}, control={"estimator": False})
-    experiment = run_experiment(world_with(site=site), 6 * HOUR_S)
+    experiment = run_experiment(scenario_with(site=site), 6 * HOUR_S)
     ours, theirs = (result.recorder.schedule for result in (experiment.controlled, experiment.baseline))
     assert not experiment.stats.failures
     assert ours.keys() == {"P1", "P2", "P3", "Booster", "R7"}
@@ -123,7 +123,7 @@ def test_a_scheduled_pipe_and_a_local_pump_run_in_the_loop():
 
 def test_a_level_that_always_strays_does_not_have_the_solver_run_every_minute():
     site = hilltown(all_tanks={"stray": "0.001%"}, control={"estimator": False, "time_limit": "0.05s", "horizon": "4h"})
-    assert 6 < run_experiment(world_with(site=site, pump_wear=0.2), 2 * HOUR_S).stats.plans < 12
+    assert 6 < run_experiment(scenario_with(site=site, pump_wear=0.2), 2 * HOUR_S).stats.plans < 12
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -28,7 +28,7 @@ def plain_site(path, reserve="25%"):
     return adjusted(site, {"tank": {tank: {"reserve": reserve} for tank in site.tanks}})
 
 
-def world_with(*faults, site=None, start=START, **differences):
+def scenario_with(*faults, site=None, start=START, **differences):
     site = site or hilltown()
     return Scenario(site, start, Disturbances(faults=tuple(parse_fault(text, site) for text in faults), **differences))
 
@@ -53,7 +53,7 @@ def emptied(result):
     return {asset for limit, asset in broken(result) if limit == "tank_empty"}
 
 
-def fault_world(site, seed, **differences):
+def fault_scenario(site, seed, **differences):
     """A day of mixed faults, which begins at an hour set by the seed."""
     disturbances = Disturbances(
         seed=seed, faults=random_faults(site, FAULTS_IN_A_RUN, seed, DAY_S), **NOISE, **differences
@@ -63,5 +63,5 @@ def fault_world(site, seed, **differences):
 
 def fault_run(site, seed, **differences):
     """That day under Pumphouse and under local control."""
-    scenario = fault_world(site, seed, **differences)
+    scenario = fault_scenario(site, seed, **differences)
     return Experiment(scenario, *run_controlled(scenario, DAY_S, lambda _: None), run_local(scenario, DAY_S), None)
