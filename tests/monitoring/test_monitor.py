@@ -59,9 +59,9 @@ def test_the_next_daemon_carries_on_the_saving_and_the_past(host):
     successor.sample()
     assert successor.costs == host.monitor.costs
     assert successor.costs.cost > 0
-    scene = live_chart_data(host.bench.site, host.status, host.bench.core.plan, successor.trends)
-    assert scene.tanks[0].actual.values == (2.5, host.status.tanks["Low"].level_m)
-    runs = [(run.kind, run.until_s - run.from_s) for run in dict(scene.links)["P1"]]
+    chart_data = live_chart_data(host.bench.site, host.status, host.bench.core.plan, successor.trends)
+    assert chart_data.tanks[0].actual.values == (2.5, host.status.tanks["Low"].level_m)
+    runs = [(run.kind, run.until_s - run.from_s) for run in dict(chart_data.links)["P1"]]
     assert runs == [("ran", 3600), ("planned", 3 * 3600), ("planned", 10 * 3600)]
 
 

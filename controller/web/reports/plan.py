@@ -13,7 +13,7 @@ from controller.web.reports.html import bullets, card, cards, document, figure, 
 
 
 def plan_report(problem: Problem, plan: Plan) -> str:
-    network, clock, scene = problem.network, problem.conditions.clock, _chart_data(problem, plan)
+    network, clock, chart_data = problem.network, problem.conditions.clock, _chart_data(problem, plan)
     start = f"{clock.start.astimezone(ZoneInfo(clock.timezone)):%d %b %Y, %H:%M %Z}" if clock else "the file's start"
     broken = len(plan.violations)
     others = ", ".join(f"{money(cost)} for {name}" for name, cost in plan.other_costs.items() if cost)
@@ -26,20 +26,22 @@ def plan_report(problem: Problem, plan: Plan) -> str:
                 abnormal=bool(broken),
             ),
             card("Cost of energy", money(plan.cost), f"And {others}." if others else "In the prices' currency.")
-            if scene.prices
+            if chart_data.prices
             else card("Cost of energy", "No prices", "The plan seeks the least energy."),
             card("Energy", f"{plan.energy_kwh:,.0f} kWh", f"At most {plan.peak_kw:,.0f} kW at once."),
             card("Planned in", f"{plan.seconds:.1f} s", f"Formulation: {plan.formulation}."),
         ),
         section("Broken limits", bullets([str(violation) for violation in plan.violations])),
-        section("Pumps and price", slot("timeline"), _link_table(problem, plan, scene)),
+        section("Pumps and price", slot("timeline"), _link_table(problem, plan, chart_data)),
         section("Tank levels", slot("tanks"), _tank_table(plan)),
         section("Demand", slot("demand")),
         section("Network", slot("map")),
         section("Notes on the network file", bullets(network.notices)),
     ]
     lead = f"{problem.horizon_s / 3600:g} hours from {start}. Every figure comes from a run of the schedule in EPANET."
-    return document(f"Pump schedule for {network.name}", lead, parts, {"scene": scene, "map": network_map(network)})
+    return document(
+        f"Pump schedule for {network.name}", lead, parts, {"chartData": chart_data, "map": network_map(network)}
+    )
 
 
 def _chart_data(problem: Problem, plan: Plan) -> ChartData:
@@ -73,10 +75,10 @@ def _chart_data(problem: Problem, plan: Plan) -> ChartData:
     )
 
 
-def _link_table(problem: Problem, plan: Plan, scene: ChartData) -> str:
+def _link_table(problem: Problem, plan: Plan, chart_data: ChartData) -> str:
     trajectory, rows = plan.trajectory, []
     hours = np.diff(trajectory.times_s) / 3600
-    for name, runs in scene.links:
+    for name, runs in chart_data.links:
         is_pump = name in problem.network.pumps
         energy_kwh = float(hours @ trajectory.power_kw[name][:-1]) if is_pump else None
         volume_m3 = 3.6 * float(hours @ trajectory.flow_lps[name][:-1]) if is_pump else None

@@ -41,7 +41,7 @@ def simulation_report(comparison: Comparison) -> str:
         f"{_days(days)} from {comparison.start.astimezone(site.zone):%d %b %Y}, simulated twice in EPANET: "
         f"under Pumphouse, and under {comparison.baseline_name} (the baseline)."
     )
-    data = {"scene": _chart_data(comparison), "costs": costs, "map": network_map(site.network)}
+    data = {"chartData": _chart_data(comparison), "costs": costs, "map": network_map(site.network)}
     return document(f"What Pumphouse would save at {site.name}", lead, parts, data)
 
 

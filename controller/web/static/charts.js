@@ -1,4 +1,4 @@
-// Draws a scene (see scene.py) into the elements #tanks, #timeline and #demand.
+// Draws a chartData (see chartData.py) into the elements #tanks, #timeline and #demand.
 import { byId, html } from "./dom.js";
 import { numberText } from "./format.js";
 import { LOOKS, STEPPED, TimePlot, colour, legend } from "./plot.js";
@@ -7,33 +7,33 @@ import { barKinds, timeline } from "./timeline.js";
 const has = (line) => line.values.some((value) => value != null);
 const drawn = new Map();
 
-export function drawScene(scene) {
-  const { tanks, links, prices, demand } = scene;
+export function drawScene(chartData) {
+  const { tanks, links, prices, demand } = chartData;
   const tankShapes = tanks.map((tank) => [tank.id, tank.min_m, tank.max_m, tank.top_m, has(tank.planned)]);
   const names = [...links, ...prices].map(([name]) => name);
-  drawPart("tanks", scene, tanks.length && tankCharts, tankShapes);
-  drawPart("timeline", scene, links.length && timeline, [names, barKinds(scene)]);
+  drawPart("tanks", chartData, tanks.length && tankCharts, tankShapes);
+  drawPart("timeline", chartData, links.length && timeline, [names, barKinds(chartData)]);
   const demandShape = Object.values(demand).map(has);
-  drawPart("demand", scene, demandShape.includes(true) && demandChart, demandShape);
+  drawPart("demand", chartData, demandShape.includes(true) && demandChart, demandShape);
 }
 
 // Charts are built again only when their shape changes; otherwise they just take the new data.
-function drawPart(id, scene, build, shape) {
-  const [parent, key] = [byId(id), JSON.stringify([shape, scene.timezone, scene.currency])];
+function drawPart(id, chartData, build, shape) {
+  const [parent, key] = [byId(id), JSON.stringify([shape, chartData.timezone, chartData.currency])];
   if (!parent) return;
   if (drawn.get(id)?.key !== key) {
     parent.replaceChildren(build ? "" : html("p", { class: "quiet" }, "Nothing to show."));
-    drawn.set(id, { key, update: build && build(parent, scene) });
+    drawn.set(id, { key, update: build && build(parent, chartData) });
   }
-  if (build) drawn.get(id).update(scene);
+  if (build) drawn.get(id).update(chartData);
 }
 
-function tankCharts(parent, scene) {
-  const { tanks } = scene;
+function tankCharts(parent, chartData) {
+  const { tanks } = chartData;
   const layout = tanks.length <= 3 ? "few" : tanks.length > 8 ? "many" : "";
   const grid = parent.appendChild(html("div", { class: `charts ${layout}` }));
   const plots = tanks.map((tank) => {
-    const plot = new TimePlot(grid, scene, {
+    const plot = new TimePlot(grid, chartData, {
       title: tank.id,
       height: tanks.length > 2 ? 112 : 150,
       series: [
@@ -66,8 +66,8 @@ function tankCharts(parent, scene) {
     });
 }
 
-function demandChart(parent, scene) {
-  const plot = new TimePlot(parent, scene, {
+function demandChart(parent, chartData) {
+  const plot = new TimePlot(parent, chartData, {
     title: "Total, L/s",
     height: 140,
     series: [
@@ -80,17 +80,17 @@ function demandChart(parent, scene) {
     range: (_, low, high) => [Math.min(low ?? 0, 0), 1.08 * (high || 1)],
     valueText: (value) => numberText(value, 1),
   });
-  const { actual, forecast, high } = scene.demand;
+  const { actual, forecast, high } = chartData.demand;
   parent.append(
     legend([has(actual) && ["solid", "Drawn"], has(forecast) && ["dashed", "Forecast"], has(high) && ["band", "90% band"]]),
   );
   return (next) => plot.update(next, ["high", "low", "forecast", "actual"].map((name) => next.demand[name]));
 }
 
-export function costChart(parent, scene, [ours, baseline]) {
-  const whole = { ...scene, from_s: ours.times_s[0], until_s: ours.times_s.at(-1) };
+export function costChart(parent, chartData, [ours, baseline]) {
+  const whole = { ...chartData, from_s: ours.times_s[0], until_s: ours.times_s.at(-1) };
   new TimePlot(parent, whole, {
-    title: scene.currency ? `Cost, ${scene.currency}` : "Cost",
+    title: chartData.currency ? `Cost, ${chartData.currency}` : "Cost",
     height: 200,
     series: [{ name: "baseline", ...LOOKS.thin, width: 2 }, { name: "Pumphouse", ...LOOKS.solid }],
     valueText: (value) => numberText(value, 2),

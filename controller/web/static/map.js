@@ -1,4 +1,4 @@
-// The network's map (see atlas.py). Marks keep their size on the screen, whatever the map's scale.
+// The network's map (see networkMap.py). Marks keep their size on the screen, whatever the map's scale.
 import { html, show, svg } from "./dom.js";
 
 const MARGIN = 30;
@@ -6,12 +6,12 @@ const TALLEST = 360;
 const PITCH = 15;
 
 // `stateOf(mark)` gives its tone, whether it runs, and how full it is.
-export function drawMap(parent, atlas, stateOf = () => ({})) {
+export function drawMap(parent, networkMap, stateOf = () => ({})) {
   const width = parent.clientWidth || 300;
-  const scale = Math.min((width - 2 * MARGIN) / (atlas.width || 1), (TALLEST - 2 * MARGIN) / (atlas.height || 1));
-  const [left, height] = [(width - scale * atlas.width) / 2, scale * atlas.height + 2 * MARGIN];
+  const scale = Math.min((width - 2 * MARGIN) / (networkMap.width || 1), (TALLEST - 2 * MARGIN) / (networkMap.height || 1));
+  const [left, height] = [(width - scale * networkMap.width) / 2, scale * networkMap.height + 2 * MARGIN];
   const taken = [];
-  const placed = atlas.marks.map((mark) => {
+  const placed = networkMap.marks.map((mark) => {
     const box = { x: left + scale * mark.x, y: MARGIN + scale * mark.y, width: PITCH };
     // Pumps of one station share a place, so they stand in a row.
     for (let tries = 0; tries < 6 && overlaps(box, taken); tries++) box.x += PITCH * (box.x < width - MARGIN);
@@ -24,8 +24,8 @@ export function drawMap(parent, atlas, stateOf = () => ({})) {
     const title = svg("title", {}, `${mark.kind} ${mark.id}`);
     return svg("g", attributes, title, ...symbol(mark.kind, share), nameBeside(mark.id, box, taken, width));
   });
-  const pipes = svg("path", { class: "pipes", d: atlas.pipes, transform: `translate(${left} ${MARGIN}) scale(${scale})` });
-  const words = `▯ tank  ▽ source  ○ pump${atlas.schematic ? "  ·  A sketch: the file has no coordinates" : ""}`;
+  const pipes = svg("path", { class: "pipes", d: networkMap.pipes, transform: `translate(${left} ${MARGIN}) scale(${scale})` });
+  const words = `▯ tank  ▽ source  ○ pump${networkMap.schematic ? "  ·  A sketch: the file has no coordinates" : ""}`;
   show(
     parent,
     svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Map of the network" }, pipes, ...marks),

@@ -15,7 +15,7 @@ const MODES = { auto: "Auto", advisory: "Advisory: the plan is not sent", off: "
 
 const main = document.querySelector("main");
 let heardAt = Date.now();
-let heard, refusal, atlas, mapped, charted;
+let heard, refusal, networkMap, mapped, charted;
 
 async function get(path) {
   const { code, body } = await ask(path, PATIENCE_MS).catch(() => ({ code: "no answer", body: {} }));
@@ -68,13 +68,13 @@ async function refresh() {
   for (const [name, reason] of Object.entries(now.reasons)) status.links[name].reason = reason;
   showAnswers(status, now.costs);
   showPanels(status, now.costs, now.orders !== "off");
-  if (mapped !== now.network) [atlas, mapped] = [await get("page/map"), now.network];
-  drawMap(byId("map"), atlas, (mark) => markState(status, mark));
+  if (mapped !== now.network) [networkMap, mapped] = [await get("page/map"), now.network];
+  drawMap(byId("map"), networkMap, (mark) => markState(status, mark));
   const levels = Object.values(status.tanks).map((tank) => tank.quality);
   const moment = [status.plan?.id, levels, Math.floor(seconds(status.time) / CHARTS_EVERY_S)].join();
-  const scene = moment !== charted && (await get("page/charts"));
-  if (scene) {
-    drawScene(scene);
+  const chartData = moment !== charted && (await get("page/charts"));
+  if (chartData) {
+    drawScene(chartData);
     showLevels(status);
     charted = moment;
   }

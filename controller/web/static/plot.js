@@ -44,9 +44,9 @@ export function mount(figure, options, data) {
 
 export class TimePlot {
   // `series` are uPlot's; those with a `name` are read out. `describe` may read out something else.
-  constructor(parent, scene, { title, height, series, range, valueText, describe, yAxis, timeAxis, draw, bands }) {
-    this.scene = scene;
-    const zone = scene.timezone;
+  constructor(parent, chartData, { title, height, series, range, valueText, describe, yAxis, timeAxis, draw, bands }) {
+    this.chartData = chartData;
+    const zone = chartData.timezone;
     const readout = html("span", { class: "readout" });
     const caption = html("figcaption", {}, html("h3", {}, title), html("span", { class: "note" }), readout);
     this.figure = parent.appendChild(html("figure", {}, caption));
@@ -62,7 +62,7 @@ export class TimePlot {
       padding: [6, 18, timeAxis === false ? 2 : 0, 0],
       tzDate: (time) => uPlot.tzDate(new Date(time * 1000), zone ?? "UTC"),
       cursor: { y: false, points: { show: false }, drag: { x: false }, sync: { key: "time" } },
-      scales: { x: { range: () => [this.scene.from_s, this.scene.until_s] }, y: { range } },
+      scales: { x: { range: () => [this.chartData.from_s, this.chartData.until_s] }, y: { range } },
       axes: [
         axis({ size: timeAxis === false ? 0 : 22, gap: 4, space: 55, values: (_, times) => times.map(tickText) }),
         axis({ size: 48, space: 22, ...yAxis }),
@@ -73,18 +73,18 @@ export class TimePlot {
     this.plot = mount(this.figure, options, [[], ...series.map(() => [])]);
   }
 
-  update(scene, lines) {
-    this.scene = scene;
+  update(chartData, lines) {
+    this.chartData = chartData;
     const tables = lines.map((line) => [line.times_s, line.values]);
     // The first table keeps the axes in place while every line is empty.
-    const [times, , ...values] = uPlot.join([[[scene.from_s, scene.until_s], [0, 0]], ...tables]);
+    const [times, , ...values] = uPlot.join([[[chartData.from_s, chartData.until_s], [0, 0]], ...tables]);
     this.plot.setData([times, ...values]);
   }
 
   markNow({ ctx, bbox, valToPos }) {
-    if (this.scene.now_s == null) return;
+    if (this.chartData.now_s == null) return;
     ctx.fillStyle = colour("ink");
-    ctx.fillRect(Math.round(valToPos(this.scene.now_s, "x", true)), bbox.top, uPlot.pxRatio, bbox.height);
+    ctx.fillRect(Math.round(valToPos(this.chartData.now_s, "x", true)), bbox.top, uPlot.pxRatio, bbox.height);
   }
 }
 

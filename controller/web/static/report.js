@@ -5,7 +5,7 @@ import { drawMap } from "./map.js";
 import { studyCharts } from "./study.js";
 
 const report = JSON.parse(byId("data").textContent);
-if (report.scene) drawScene(report.scene);
-if (report.costs) costChart(byId("costs"), report.scene, report.costs);
+if (report.chartData) drawScene(report.chartData);
+if (report.costs) costChart(byId("costs"), report.chartData, report.costs);
 if (report.map) drawMap(byId("map"), report.map);
 if (report.study) studyCharts(byId("study"), report.study);
