@@ -57,7 +57,7 @@ def create_app(daemon: DaemonView, monitor: DaemonMonitor, open_orders: bool = F
 class _Routes:
     def __init__(self, daemon: DaemonView, monitor: DaemonMonitor, auth: TokenAuth) -> None:
         self._daemon, self._monitor, self._auth = daemon, monitor, auth
-        self._atlas = lru_cache(1)(network_map)
+        self._network_map = lru_cache(1)(network_map)
 
     # The probes are asynchronous, so that they never queue behind the charts for a thread.
     async def health(self, _: Request) -> Response:
@@ -110,7 +110,7 @@ class _Routes:
             return _json(live_chart_data(seen.site, status, seen.plan, self._monitor.trends))
 
     def map(self, _: Request) -> Response:
-        return _json(self._atlas(self._daemon.snapshot().site.network))
+        return _json(self._network_map(self._daemon.snapshot().site.network))
 
     def _active(self) -> tuple[DaemonSnapshot, Status]:
         seen = self._daemon.snapshot()

@@ -7,7 +7,7 @@ import { barKinds, timeline } from "./timeline.js";
 const has = (line) => line.values.some((value) => value != null);
 const drawn = new Map();
 
-export function drawScene(chartData) {
+export function drawCharts(chartData) {
   const { tanks, links, prices, demand } = chartData;
   const tankShapes = tanks.map((tank) => [tank.id, tank.min_m, tank.max_m, tank.top_m, has(tank.planned)]);
   const names = [...links, ...prices].map(([name]) => name);

@@ -1,6 +1,6 @@
 // Keeps the page in step with the daemon, and says so when it cannot.
 import { fullness, showAnswers } from "./answers.js";
-import { drawScene } from "./charts.js";
+import { drawCharts } from "./charts.js";
 import { ask } from "./daemon.js";
 import { byId, show } from "./dom.js";
 import { clockText, dateText, numberText, seconds } from "./format.js";
@@ -74,7 +74,7 @@ async function refresh() {
   const moment = [status.plan?.id, levels, Math.floor(seconds(status.time) / CHARTS_EVERY_S)].join();
   const chartData = moment !== charted && (await get("page/charts"));
   if (chartData) {
-    drawScene(chartData);
+    drawCharts(chartData);
     showLevels(status);
     charted = moment;
   }

@@ -1,11 +1,11 @@
 // Draws what a report carries.
-import { costChart, drawScene } from "./charts.js";
+import { costChart, drawCharts } from "./charts.js";
 import { byId } from "./dom.js";
 import { drawMap } from "./map.js";
 import { studyCharts } from "./study.js";
 
 const report = JSON.parse(byId("data").textContent);
-if (report.chartData) drawScene(report.chartData);
+if (report.chartData) drawCharts(report.chartData);
 if (report.costs) costChart(byId("costs"), report.chartData, report.costs);
 if (report.map) drawMap(byId("map"), report.map);
 if (report.study) studyCharts(byId("study"), report.study);
