@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
+from controller.api._arguments import check_whole_numbers
 from controller.errors import InputError
 from controller.simulation.disturbances import Disturbances
 from controller.simulation.faults import parse_fault, random_faults
+from controller.site.loader import adjusted, load_target
 from controller.site.model import Site
 from controller.site.settings.types import parse_duration
 
@@ -53,15 +56,17 @@ def disturbances(
     )
 
 
-def site_tables(
-    site: Site,
+def simulated_site(
+    target: Path,
     reserve: float | None,
     max_starts: int | None,
     time_limit_s: float | None,
     replan_every: str | timedelta | None,
     estimator: bool | None,
-) -> dict[str, Any]:
-    """The flags as tables of a site file. By default plans are fewer and quicker than a live site's, to save time."""
+) -> Site:
+    """The target's site, with the flags applied. By default it plans less often and faster than a live site."""
+    check_whole_numbers({"--max-starts": (max_starts, 0, 200)})
+    site = load_target(target)
     if time_limit_s is not None and not 0.05 <= time_limit_s <= 3600:
         raise InputError(f"--time-limit {time_limit_s:g}: give a number of seconds from 0.05 to 3600.")
     own, size = site.settings.control, max(len(site.network.junctions) / _SMALL_NETWORK, 1)
@@ -77,9 +82,10 @@ def site_tables(
         control["stagger"] = "0s"  # so that switches stay on whole minutes, as a schedule's do
         file_step = timedelta(minutes=max(site.network.times.hydraulic_step_s // 60, 1))
         control["hydraulic_step"] = min(own.hydraulic_step, file_step)
-    return {
+    tables = {
         "control": control,
         "demand": {"reaction": max(site.settings.demand.reaction, min(control["replan_every"], _LONGEST_REACTION))},
         "all_tanks": {} if reserve is None else {"reserve": f"{100 * fraction('--reserve', reserve, 0.9):.6f}%"},
         "all_pumps": {} if max_starts is None else {"max_starts": max_starts},
     }
+    return adjusted(site, tables)

@@ -27,7 +27,6 @@ from controller.simulation.disturbances import Disturbances
 from controller.simulation.experiment import Experiment, run_experiment
 from controller.simulation.scenario import Scenario, file_scenario
 from controller.simulation.summary import comparison, notes, summary
-from controller.site.loader import adjusted, load_target
 from controller.site.model import Site
 from controller.timing import parse_time
 
@@ -110,16 +109,10 @@ def simulate(
     """
     if not 1 / 1440 <= days <= _MOST_DAYS:
         raise InputError(f"--days {days:g}: give from a minute to {_MOST_DAYS} days.")
-    check_whole_numbers(
-        {
-            "--max-starts": (max_starts, 0, 200),
-            "--seed": (seed, 0, math.inf),
-            "--random-faults": (random_faults, 0, 1000),
-        }
-    )
+    check_whole_numbers({"--seed": (seed, 0, math.inf), "--random-faults": (random_faults, 0, 1000)})
     check_writable(map(optional_path, (csv, report)), Path(target))
-    span_s, site = 60 * round(days * DAY_S / 60), load_target(Path(target))
-    site = adjusted(site, _scenario.site_tables(site, reserve, max_starts, time_limit, replan_every, estimator))
+    span_s = 60 * round(days * DAY_S / 60)
+    site = _scenario.simulated_site(Path(target), reserve, max_starts, time_limit, replan_every, estimator)
     disturbances = _scenario.disturbances(
         site, demand_noise, sensor_noise, pump_wear, seed, listed(fault), random_faults, span_s, interlocks, switches
     )

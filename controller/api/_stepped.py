@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from controller.api import _scenario
-from controller.api._arguments import FilePath, check_whole_numbers, converting_arguments, time_text
+from controller.api._arguments import FilePath, converting_arguments, time_text
 from controller.control.ingest import require_id
 from controller.control.inputs import FloatSwitchReading, LevelReading, LinkReading, OverrideOrder
 from controller.control.outputs import Command
@@ -15,7 +15,7 @@ from controller.errors import InputError
 from controller.simulation.closed_loop import SynchronousLoop
 from controller.simulation.disturbances import Disturbances
 from controller.simulation.scenario import file_scenario
-from controller.site.loader import adjusted, load_target
+from controller.site.loader import adjusted
 from controller.timing import parse_time
 
 _LONGEST_INTERVAL_S = 3600
@@ -45,9 +45,7 @@ class SteppedController:
     ) -> None:
         if not 1 <= interval <= _LONGEST_INTERVAL_S:
             raise InputError(f"interval={interval:g}: give a number of seconds from 1 to {_LONGEST_INTERVAL_S}.")
-        check_whole_numbers({"--max-starts": (max_starts, 0, 200)})
-        site = load_target(Path(target))
-        site = adjusted(site, _scenario.site_tables(site, reserve, max_starts, time_limit, replan_every, estimator))
+        site = _scenario.simulated_site(Path(target), reserve, max_starts, time_limit, replan_every, estimator)
         if site.settings.control.stagger.total_seconds() < interval:  # or each pump would wait a whole interval
             site = adjusted(site, {"control": {"stagger": "0s"}})
         if text := time_text(start):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from controller.api._plan import plan
-from controller.cli.output import BREAKS_A_LIMIT, print_notice
+from controller.cli.output import BREAKS_A_LIMIT, output_option, print_notice
 from controller.cli.render.plan import print_plan, showing_progress
 from controller.formulations.catalogue import NAMES
 
@@ -17,10 +17,6 @@ _MOST_PROCESSES = 4
 
 def _limit(help_text: str, **options: Any) -> Any:
     return typer.Option(help=help_text, rich_help_panel="Limits", **options)
-
-
-def _output(flag: str, help_text: str) -> Any:
-    return typer.Option(flag, help=help_text, rich_help_panel="Output")
 
 
 def command(
@@ -55,10 +51,10 @@ def command(
         bool,
         typer.Option("--rated-power", help="Has no effect: constant-power pumps always keep to their rating."),
     ] = False,
-    csv: Annotated[Path | None, _output("--csv", "Write the schedule.")] = None,
-    inp: Annotated[Path | None, _output("--inp", "Write the network with the schedule as its controls.")] = None,
-    report: Annotated[Path | None, _output("--report", "Write a self-contained HTML report.")] = None,
-    as_json: Annotated[bool, _output("--json", "Print one JSON value.")] = False,
+    csv: Annotated[Path | None, output_option("--csv", "Write the schedule.")] = None,
+    inp: Annotated[Path | None, output_option("--inp", "Write the network with the schedule as its controls.")] = None,
+    report: Annotated[Path | None, output_option("--report", "Write a self-contained HTML report.")] = None,
+    as_json: Annotated[bool, output_option("--json", "Print one JSON value.")] = False,
 ) -> None:
     """Plan one schedule, and check it in EPANET. Exits with 3 if it breaks a limit."""
     result = plan(

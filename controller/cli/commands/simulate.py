@@ -2,18 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from controller.api._simulate import simulate
 from controller.cli import scenario_options as flags
-from controller.cli.output import BREAKS_A_LIMIT, print_notice
+from controller.cli.output import BREAKS_A_LIMIT, output_option, print_notice
 from controller.cli.render.simulate import print_experiment, showing_progress
-
-
-def _output(flag: str, help_text: str) -> Any:
-    return typer.Option(flag, help=help_text, rich_help_panel="Output")
 
 
 def command(
@@ -47,9 +43,9 @@ def command(
     random_faults: flags.RandomFaults = 0,
     interlocks: flags.Interlocks = True,
     switches: flags.Switches = True,
-    csv: Annotated[Path | None, _output("--csv", "Write what the pumps really did.")] = None,
-    report: Annotated[Path | None, _output("--report", "Write a self-contained HTML report.")] = None,
-    as_json: Annotated[bool, _output("--json", "Print one JSON value.")] = False,
+    csv: Annotated[Path | None, output_option("--csv", "Write what the pumps really did.")] = None,
+    report: Annotated[Path | None, output_option("--report", "Write a self-contained HTML report.")] = None,
+    as_json: Annotated[bool, output_option("--json", "Print one JSON value.")] = False,
 ) -> None:
     """Run the controller against a simulated plant, beside level control. Exits with 3 if it breaks a limit."""
     result = simulate(
