@@ -1,20 +1,13 @@
 """Decodes an EPANET or site file to text, and corrects what EPANET would reject. Line numbers do not change."""
 
-import codecs
 import re
 from collections.abc import Iterator
 
 from controller.errors import InputError
+from forecast.readers.byte_order_mark import marked_encoding
 
 MAX_FILE_BYTES = 64 * 2**20
 _MAX_LINE_BYTES = 1023  # EPANET reads the rest of a longer line as a new one
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Latin-1 supplies the five codes that Windows-1252 leaves undefined.
 _WINDOWS_1252 = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
 _LATE_CLOCK = re.compile(r"^(\s*start\s+clock\w*\s+(1[3-9]|2[0-3])(:\d+){0,2})\s*pm\b", re.IGNORECASE)
@@ -25,9 +18,7 @@ _FILE_OPTIONS = {"[OPTIONS]": r"\s*(hydraulics\s+(use|save)|map)\b", "[REPORT]":
 def decode(data: bytes, name: str) -> tuple[str, list[str]]:
     """The text, and a notice where its encoding had to be assumed."""
     notices = []
-    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None) or _unmarked_encoding(
-        data
-    )
+    encoding = marked_encoding(data) or _unmarked_encoding(data)
     if encoding == "cp1252":
         notices.append(
             f"{name} is not UTF-8, so it was read as Windows-1252. If accents in ids look wrong, save it as UTF-8."

@@ -1,6 +1,5 @@
 """The cells of a text file or a workbook, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,6 +12,7 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
 from forecast.errors import DataError
+from forecast.readers.byte_order_mark import marked_encoding
 from forecast.readers.options import ReadOptions
 
 Cell = str | float  # a float only where a workbook holds a number
@@ -22,13 +22,6 @@ MAX_COLUMNS = 2000
 _MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
 _SAMPLE_LINES = 300
 _SEPARATORS = ("\t", ";", "|", ",")  # a tie goes to the earlier, as commas may be decimal ones
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -66,7 +59,7 @@ def read_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     head = data[:4096]
-    encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    encoding = encoding or marked_encoding(data)
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
     try:
