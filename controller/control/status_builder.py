@@ -23,8 +23,8 @@ _THREATS = (
 def supply(state: SiteState, alarms: tuple[Alarm, ...]) -> Literal["safe", "at_risk", "unknown"]:
     if any(alarm.kind in (*_THREATS, "predicted_min_pressure") for alarm in alarms):
         return "at_risk"
-    is_blind = any(quality == "lost" and name not in state.isolated for name, quality in state.quality.items())
-    return "unknown" if is_blind else "safe"
+    has_lost_level = any(quality == "lost" and name not in state.isolated for name, quality in state.quality.items())
+    return "unknown" if has_lost_level else "safe"
 
 
 def fallback_level(state: SiteState, solve_failed: bool, on_rules: bool, now_s: float) -> FallbackLevel:

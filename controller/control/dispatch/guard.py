@@ -19,7 +19,7 @@ _DRAINED = 0.1  # without a new plan, the guard acts until the level is this far
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
 _SHORT_RUN_S = 900
-_SWITCH_PATIENCE_S = 1200  # a low float switch that stays active for this long needs another pump
+_SWITCH_TIMEOUT_S = 1200  # a low float switch that stays active for this long needs another pump
 
 
 @dataclass
@@ -42,13 +42,13 @@ class Guard:
         self._state = state
         self.excursions: dict[str, Excursion] = {}
         self._full: set[str] = set()
-        self._told: list[Excursion] = []
+        self._in_plan_request: list[Excursion] = []
 
     def plan_requested(self) -> None:
-        self._told = list(self.excursions.values())
+        self._in_plan_request = list(self.excursions.values())
 
     def plan_adopted(self) -> None:
-        for excursion in self._told:
+        for excursion in self._in_plan_request:
             excursion.planned_for, excursion.holds = True, {}
 
     def update(self, now_s: float) -> list[str]:
@@ -93,7 +93,7 @@ class Guard:
         state = self._state
         tank, monitor, top_m = state.site.network.tanks[name], state.monitors[name], state.influence.top_m[name]
         margin_m = state.site.tanks[name].margin.span_m(tank)
-        # No margin: `ALARM_MARGIN` below.
+        # For a tank with no margin, the guard acts at `ALARM_MARGIN` below the reserve.
         action_margin_m = min(0.75 * margin_m - ALARM_MARGIN * tank.range_m, _ACTION_MARGIN * tank.range_m)
         if monitor.low_m < state.lowest_m(name, now_s) + action_margin_m:
             return 1
@@ -117,8 +117,8 @@ class Guard:
         state = self._state
         slip_m = excursion.sign * (excursion.worst_m - state.sensors[name].steady_m)
         step_m = _ESCALATION_STEP * state.site.network.tanks[name].range_m * (1 if excursion.sign > 0 else 0.25)
-        is_blind = state.quality[name] == "lost" and state.monitors[name].low.is_active
-        if slip_m >= step_m or (is_blind and now_s - excursion.raised_s >= _SWITCH_PATIENCE_S):
+        has_only_switch = state.quality[name] == "lost" and state.monitors[name].low.is_active
+        if slip_m >= step_m or (has_only_switch and now_s - excursion.raised_s >= _SWITCH_TIMEOUT_S):
             excursion.worst_m, excursion.raised_s = state.sensors[name].steady_m, now_s
             excursion.needed_lps = max(excursion.needed_lps, 1.05 * excursion.sign * state.flows().inflow_lps[name])
 
