@@ -23,11 +23,12 @@ def integer_step(costs: Floats, rows: SoftConstraints, grid_hours: float, rng: r
     matrix, least, excess = rows.matrix(), np.array(rows.least), np.array(rows.excess, dtype=int)
     pairs = _relaxed(costs, rows, matrix, rng, budget)
     shifts = np.round((pairs[:, 1] - pairs[:, 0]) / grid_hours)
-    kept = _worst_rows(least - matrix @ (grid_hours * _variables(shifts)), excess, places=2)
-    weights = (np.array(rows.weights)[excess] / np.bincount(excess[kept], minlength=1)[excess])[kept]
+    # The descent counts every row, so those that share a slack and are short share its weight.
+    is_short = least - matrix @ (grid_hours * _variables(shifts)) > 0
+    weights = np.array(rows.weights) / np.bincount(excess[is_short], minlength=len(rows.weights)).clip(1)
     reach = np.round(rows.reach / grid_hours)
-    shifts = _descend(shifts, grid_hours * costs, reach, grid_hours * matrix[kept], least[kept], weights)
-    budget.spend(tuning.DESCENT_WORK_S * len(kept) * len(costs))
+    shifts = _descend(shifts, grid_hours * costs, reach, grid_hours * matrix, least, weights[excess])
+    budget.spend(tuning.DESCENT_WORK_S * len(rows.weights) * len(costs))
     return grid_hours * _variables(shifts)
 
 
@@ -35,10 +36,10 @@ def _variables(shifts: Floats) -> Floats:
     return np.stack([np.maximum(-shifts, 0), np.maximum(shifts, 0)], axis=1).ravel()
 
 
-def _worst_rows(short: Floats, excess: Ints, places: int = 1) -> Ints:
-    """The most violated rows among those that share each slack."""
+def _worst_rows(short: Floats, excess: Ints) -> Ints:
+    """The most violated row among those that share each slack."""
     order = np.lexsort((-short, excess))
-    worst: Ints = order[np.arange(len(order)) - np.searchsorted(excess[order], excess[order]) < places]
+    worst: Ints = order[np.arange(len(order)) == np.searchsorted(excess[order], excess[order])]
     return worst
 
 
