@@ -14,6 +14,8 @@ from controller.planning import tuning
 from controller.planning.budget import Budget
 
 _HAS_SOLUTION = 2
+_DEVEX = 1  # pricing: exact edge weights take longer to set up than a small LP takes to solve
+_NO_INDICES = np.zeros(0, dtype=np.int32)
 # Sub-MIPs, the analytic centre and strong branching take most of the time, and no count of work stops them.
 _PLAIN_BRANCH_AND_BOUND = {
     "mip_allow_restart": False,
@@ -51,18 +53,6 @@ class LinearProgramme:
     row_lower: Floats
     row_upper: Floats
 
-    @classmethod
-    def soft(
-        cls, costs: Floats, upper: Floats, rows: Floats, least: Floats, excess: NDArray[np.int64], weights: Floats
-    ) -> "LinearProgramme":
-        """The LP with soft rows `rows·x + e[excess] ≥ least`. The slacks e follow x, and cost `weights`."""
-        wide = np.hstack([rows, np.ones((len(rows), 1))])
-        row, column = np.nonzero(np.abs(wide) > _TINY)
-        columns = np.where(column < len(costs), column, len(costs) + excess[row])
-        starts, unbounded = np.searchsorted(row, np.arange(len(rows) + 1)), np.full(len(weights), np.inf)
-        bounds = np.zeros(len(costs) + len(weights)), np.append(upper, unbounded)
-        return cls(np.append(costs, weights), 0.0, *bounds, starts, columns, wide[row, column], least, least + np.inf)
-
     def solve(
         self,
         budget: Budget,
@@ -79,15 +69,11 @@ class LinearProgramme:
         Raises `OutOfBudget` at the budget's deadline.
         """
         is_mixed = integers is not None and bool((integers & (self.lower < self.upper)).any())
-        solver = highspy.Highs()
-        options: dict[str, Any] = {"output_flag": False, "threads": 1, "time_limit": max(budget.clock_left_s, 0.01)}
-        options["presolve"] = "on" if presolve else "off"
+        options: dict[str, Any] = {"presolve": "on" if presolve else "off"}
         if is_mixed:
             options |= {"mip_rel_gap": gap, "random_seed": seed, "mip_max_nodes": nodes or 2**30}
             options |= _PLAIN_BRANCH_AND_BOUND
-        for name, value in options.items():
-            if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise RuntimeError(f"HiGHS refused the option {name}")
+        solver = _solver(budget, options)
         kinds = np.zeros(len(self.costs), dtype=np.int32)
         if integers is not None and is_mixed:
             kinds[integers] = 1
@@ -117,3 +103,53 @@ class LinearProgramme:
         objective = info.objective_function_value
         bound = info.mip_dual_bound if is_mixed else objective
         return LpSolution(np.array(found.col_value), objective, bound, np.array(found.row_dual))
+
+
+class SoftLp:
+    """An LP in 0 ≤ x ≤ `upper`, to which soft rows are added between solves. Each solve starts from the last basis."""
+
+    def __init__(self, costs: Floats, upper: Floats, budget: Budget) -> None:
+        self._solver = _solver(budget, {"presolve": "off", "simplex_dual_edge_weight_strategy": _DEVEX})
+        self._budget, self._variables, self._nonzeros = budget, len(costs), 0
+        self._add_columns(costs, upper)
+        budget.spend(tuning.HIGHS_WORK_S)
+
+    def _add_columns(self, costs: Floats, upper: Floats) -> None:
+        self._solver.addCols(len(costs), costs, np.zeros(len(costs)), upper, 0, _NO_INDICES, _NO_INDICES, np.zeros(0))
+
+    def add_slacks(self, weights: Floats) -> None:
+        self._add_columns(weights, np.full(len(weights), np.inf))
+
+    def add_rows(self, rows: Floats, least: Floats, slacks: NDArray[np.int64]) -> None:
+        """The rows `rows·x + e[slacks] ≥ least`. The slacks e are numbered in the order in which they were added."""
+        wide = np.hstack([rows, np.ones((len(rows), 1))])
+        row, column = np.nonzero(np.abs(wide) > _TINY)
+        columns = np.where(column < self._variables, column, self._variables + slacks[row]).astype(np.int32)
+        starts = np.searchsorted(row, np.arange(len(rows))).astype(np.int32)
+        self._solver.addRows(len(rows), least, least + np.inf, len(columns), starts, columns, wide[row, column])
+        self._nonzeros += len(columns)
+
+    def fix_at_zero(self, variables: NDArray[np.int64]) -> None:
+        zeros = np.zeros(len(variables))
+        self._solver.changeColsBounds(len(variables), variables.astype(np.int32), zeros, zeros)
+
+    def solve(self) -> tuple[Floats, Floats] | None:
+        """The variables and the slacks. Raises `OutOfBudget` at the budget's deadline."""
+        self._solver.run()
+        if (status := self._solver.getModelStatus()) == highspy.HighsModelStatus.kTimeLimit:
+            self._budget.stop_at_deadline()
+        iterations = tuning.RESTART_ITERATIONS + self._solver.getInfoValue("simplex_iteration_count")[1]
+        self._budget.spend(iterations * (tuning.ITERATION_WORK_S + tuning.NONZERO_WORK_S * self._nonzeros))
+        if status != highspy.HighsModelStatus.kOptimal:
+            return None
+        values = np.array(self._solver.getSolution().col_value)
+        return values[: self._variables], values[self._variables :]
+
+
+def _solver(budget: Budget, options: dict[str, Any]) -> Any:
+    solver = highspy.Highs()
+    usual = {"output_flag": False, "threads": 1, "time_limit": max(budget.clock_left_s, 0.01)}
+    for name, value in (usual | options).items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise RuntimeError(f"HiGHS refused the option {name}")
+    return solver

@@ -17,6 +17,7 @@ REPLAY_WORK_S = 1.5e-3  # to set a replay up and to evaluate it
 SNAPSHOT_FACTOR, SNAPSHOT_WORK_S = 3.2, 4.5e-5  # a snapshot starts further from its answer, and is solved more exactly
 TRANSITION_WORK_S, BEAM_SOLVE_FACTOR = 2e-5, 1.0
 HIGHS_WORK_S, ITERATION_WORK_S, NONZERO_WORK_S, SET_UP_ITERATIONS = 2e-4, 1.2e-5, 4e-9, 35
+RESTART_ITERATIONS = 12  # to set up a solve from the last basis
 MILP_ITERATION_FACTOR, ITERATIONS_PER_CHECK = 6.0, 12
 PYOMO_TERM_WORK_S = 1.2e-5
 IPOPT_WORK_S = 5e-6  # for an iteration, for each variable and row
@@ -117,10 +118,12 @@ QUICK_BACK_OFF = 0.002  # of a tank's range, in a re-plan: it saves the steps th
 MOST_BACK_OFF_M = 0.03  # for a step that must reach feasibility whatever it costs
 PENALTY_DISCOUNT = 0.3  # in accepting a step: most violations that remain can be repaired for less than their penalty
 MOST_REPAIR_STEPS = 4  # after each step
+FAILED_REPAIR = 0.7  # a repair that leaves this share of the penalty has failed
 MOST_RESTORATION_STEPS = 6  # each must halve the penalty
 MOST_SLP_STEPS = 40  # a bound only: the trust region usually shrinks to nothing first
 GROW_TRUST_GAIN = 0.01  # the trust region grows by half after a step that gains this share of the cost
 SHRINK_TRUST_GAIN, QUICK_SHRINK_TRUST_GAIN = 0.001, 0.003  # it shrinks to a third after one that gains less
+LEAST_PROMISE = 0.001  # of the cost: a re-plan does not replay a step for which the linear model promises less
 SPEED_TRUST = 0.15  # the largest change of relative speed in one step, at the widest trust region
 
 # Surrogate models

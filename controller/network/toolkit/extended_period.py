@@ -6,6 +6,7 @@ import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 
 import epanet
 import numpy as np
@@ -43,6 +44,10 @@ class Trace:
     @property
     def hours(self) -> Floats:
         return np.diff(self.times_s) / 3600
+
+
+def _table(rows: list[list[float]], columns: int) -> Floats:
+    return np.fromiter(chain.from_iterable(rows), float, len(rows) * columns).reshape(len(rows), columns)
 
 
 class ExtendedPeriodSimulator(HydraulicSession):
@@ -145,8 +150,10 @@ class ExtendedPeriodSimulator(HydraulicSession):
             margin_m = self.least_pressure_margin_m() if self.pressure_nodes else math.inf
             if margin_m < -PRESSURE_TOLERANCE_M:
                 self._note_low_pressures(low_pressures, time_s)
-            row = self.inflows_lps() + self.powers_kw() + self.flows_lps() + self.sources_lps()
-            row += [*self.controlled_states(), margin_m] if self.controlled else [margin_m]
+            row = self.results()
+            if self.controlled:
+                row += self.controlled_states()
+            row.append(margin_m)
             if self._gauges:
                 gauged.append(self.gauged())
             if self.conditions.clock and time_s + self.hydraulic_step_s > horizon_s:
@@ -157,10 +164,11 @@ class ExtendedPeriodSimulator(HydraulicSession):
         ends = np.cumsum(
             [len(self._tanks), len(self._pumps), len(self._pumps), len(self._reservoirs), len(self.controlled)]
         )
-        table = np.array(rows).reshape(len(rows), ends[-1] + 1)
+        table = _table(rows, ends[-1] + 1)
+        table[:, : ends[3]] *= self.result_factors
         return Trace(
             times_s=np.array(times),
-            levels_m=np.array(levels),
+            levels_m=_table(levels, len(self._tanks)),
             inflow_lps=table[:, : ends[0]],
             power_kw=table[:, ends[0] : ends[1]],
             flow_lps=table[:, ends[1] : ends[2]],

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from itertools import chain, starmap
+from operator import itemgetter, mul, sub
 from typing import Self
 
 import epanet
@@ -26,6 +28,7 @@ _IMPOSSIBLE_LIFT_M = 5000
 _FEW_NODES = 8  # above one node in this many, reading them all at once is quicker
 _node_value, _link_value = epanet.EN_getnodevalue, epanet.EN_getlinkvalue
 _set_node_value, _set_link_value = epanet.EN_setnodevalue, epanet.EN_setlinkvalue
+_VALUE = itemgetter(1)  # of what the binding returns, after the error code
 _HEAD, _DEMAND, _PRESSURE, _LEVEL = Code.EN_HEAD, Code.EN_DEMAND, Code.EN_PRESSURE, Code.EN_TANKLEVEL
 _ENERGY, _FLOW, _STATUS, _SETTING = Code.EN_ENERGY, Code.EN_FLOW, Code.EN_STATUS, Code.EN_SETTING
 
@@ -69,7 +72,15 @@ class HydraulicSession:
         }
         add_isolating_controls(project, conditions, self._isolating.items())
         self._pumps = [project.link(pump) for pump in network.pumps]
-        self._power_factors = [(project.link(pump), conditions.power_factors.get(pump, 1.0)) for pump in network.pumps]
+        self._power_factors = [conditions.power_factors.get(pump, 1.0) for pump in network.pumps]
+        self.result_factors = np.array(
+            [1.0] * len(network.tanks) + self._power_factors + [1] * len(network.pumps) + [-1] * len(network.reservoirs)
+        )
+        # The arguments of each read are made once: `starmap` then takes a third of the time of a Python loop.
+        self._energy_reads, self._flow_reads = (
+            [(self._handle, k, code) for k in self._pumps] for code in (_ENERGY, _FLOW)
+        )
+        self._pump_reads = self._energy_reads + self._flow_reads
         speeds = {name: pump.on_speed for name, pump in network.pumps.items()}  # and 0 for other links
         self._scheduled = [(project.link(link), speeds.get(link, 0.0)) for link in self.scheduled]
         self._controlled = [
@@ -105,8 +116,13 @@ class HydraulicSession:
         project, network = self.project, self.network
         self._tanks = [(project.node(tank.id), tank.elevation_m) for tank in network.tanks.values()]
         self._reservoirs = [project.node(reservoir) for reservoir in network.reservoirs]
-        self._pressure_floors = list(zip(map(project.node, self.pressure_nodes), self._floors_m.tolist(), strict=True))
-        self._pressure_rows = np.array([node - 1 for node, _ in self._pressure_floors], dtype=int)
+        self._elevations_m = [elevation_m for _, elevation_m in self._tanks]
+        self._head_reads, self._inflow_reads = (
+            [(self._handle, n, code) for n, _ in self._tanks] for code in (_HEAD, _DEMAND)
+        )
+        self._source_reads = [(self._handle, node, _DEMAND) for node in self._reservoirs]
+        self._pressure_reads = [(self._handle, project.node(node), _PRESSURE) for node in self.pressure_nodes]
+        self._pressure_rows = np.array([node - 1 for _, node, _ in self._pressure_reads], dtype=int)
         self.__dict__.pop("_level_ranges", None)
         self._gauges = [
             (bound.subject, (project.link if bound.subject in ("pipe", "pump") else project.node)(bound.asset))
@@ -196,12 +212,15 @@ class HydraulicSession:
         return states
 
     def levels_m(self) -> list[float]:
-        handle = self._handle
-        return [_node_value(handle, node, _HEAD)[1] - floor for node, floor in self._tanks]
+        return list(map(sub, map(_VALUE, starmap(_node_value, self._head_reads)), self._elevations_m))
+
+    def results(self) -> list[float]:
+        """Times `result_factors`, these are the tanks' inflows, the pumps' powers and flows, and the sources' flows."""
+        tanks, sources = starmap(_node_value, self._inflow_reads), starmap(_node_value, self._source_reads)
+        return list(map(_VALUE, chain(tanks, starmap(_link_value, self._pump_reads), sources)))
 
     def inflows_lps(self) -> list[float]:
-        handle = self._handle
-        return [_node_value(handle, node, _DEMAND)[1] for node, _ in self._tanks]
+        return list(map(_VALUE, starmap(_node_value, self._inflow_reads)))
 
     def sources_lps(self) -> list[float]:
         handle = self._handle
@@ -214,8 +233,7 @@ class HydraulicSession:
         return [-_link_value(self._handle, link, Code.EN_HEADLOSS)[1] for link in self._pumps]
 
     def powers_kw(self) -> list[float]:
-        handle = self._handle
-        return [factor * _link_value(handle, link, _ENERGY)[1] for link, factor in self._power_factors]
+        return list(map(mul, self._power_factors, map(_VALUE, starmap(_link_value, self._energy_reads))))
 
     def duties(self) -> tuple[list[float], list[float], list[float]]:
         """Each pump's power, flow and head, for accounts. One that borders a cut-off zone has none.
@@ -229,8 +247,7 @@ class HydraulicSession:
         return duties
 
     def flows_lps(self) -> list[float]:
-        handle = self._handle
-        return [_link_value(handle, link, _FLOW)[1] for link in self._pumps]
+        return list(map(_VALUE, starmap(_link_value, self._flow_reads)))
 
     def pressure_margins_m(self) -> Floats:
         """Each pressure less its floor, or infinity where it is excused."""
@@ -243,18 +260,18 @@ class HydraulicSession:
         return margins_m
 
     def _read_margins_m(self) -> Floats:
-        handle = self._handle
         if self._reads_all_pressures:
-            pressures_m = np.array(epanet.EN_getnodevalues(handle, _PRESSURE)[1])[self._pressure_rows]
-            margins_m: Floats = pressures_m - self._floors_m
-            return margins_m
-        return np.array([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in self._pressure_floors])
+            pressures_m = np.array(epanet.EN_getnodevalues(self._handle, _PRESSURE)[1])[self._pressure_rows]
+        else:
+            pressures_m = np.array(list(map(_VALUE, starmap(_node_value, self._pressure_reads))))
+        margins_m: Floats = pressures_m - self._floors_m
+        return margins_m
 
     def least_pressure_margin_m(self) -> float:
         if self._reads_all_pressures or self.excused_pressures:
             return float(self.pressure_margins_m().min())
-        handle, floors = self._handle, self._pressure_floors
-        return float(min([_node_value(handle, node, _PRESSURE)[1] - floor for node, floor in floors], default=math.inf))
+        pressures_m = map(_VALUE, starmap(_node_value, self._pressure_reads))
+        return float(min(map(sub, pressures_m, self._floors_m.tolist()), default=math.inf))
 
     def close(self) -> None:
         self.project.close()

@@ -121,7 +121,7 @@ def later_table(
     )
     firsts = _block_starts(prices.mean(axis=1) if prices.size else edges_s[1:] * 0.0, (edges_s[:-1] - from_s) // DAY_S)
     firsts = np.union1d(firsts, np.flatnonzero(np.isin(edges_s[:-1], windows_s)))
-    return _merged(_priced(repeated, np.array([sampler.tariff(each) for each in prices])), firsts)
+    return _merged(_priced(repeated, sampler.tariff(prices)), firsts)
 
 
 def _later_prices(evaluator: ScheduleEvaluator, edges_s: Ints) -> Floats:

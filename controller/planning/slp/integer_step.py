@@ -8,12 +8,13 @@ from controller.network.series import Floats
 from controller.planning import tuning
 from controller.planning.budget import Budget
 from controller.planning.discretization import Ints
-from controller.planning.highs import LinearProgramme
+from controller.planning.highs import SoftLp
 from controller.planning.slp.soft_constraints import SoftConstraints
 
 _PAIRED = 12  # the most promising single moves, which are tried with every second move
 _MOST_DESCENTS = 60
-_MOST_SOLVES = 7
+_MOST_SOLVES = 10
+_FIRST_REACH = 0.15  # the first solve has the rows that this share of every move could break
 _SMALL = 40_000  # rows times variables, up to which pairs of moves are tried
 
 
@@ -45,25 +46,27 @@ def _worst_rows(short: Floats, excess: Ints) -> Ints:
 
 def _relaxed(costs: Floats, rows: SoftConstraints, matrix: Floats, rng: random.Random, budget: Budget) -> Floats:
     """The LP's solution, by constraint generation: the rows are dense and few of them are active."""
-    least, excess, reach = np.array(rows.least), np.array(rows.excess, dtype=int), rows.reach.copy()
-    variables, excesses, active = np.zeros(len(costs)), np.zeros(len(rows.weights)), np.zeros(len(least), dtype=bool)
+    least, excess, weights = np.array(rows.least), np.array(rows.excess, dtype=int), np.array(rows.weights)
+    lp, variables, excesses = SoftLp(costs, rows.reach, budget), np.zeros(len(costs)), np.zeros(len(weights))
+    active, slacks = np.zeros(len(least), dtype=bool), np.full(len(weights), -1)  # each slack's place in the LP
     for attempt in range(_MOST_SOLVES):
         short = least - matrix @ variables - excesses[excess]
         worst = _worst_rows(short, excess)
-        joining = worst[~active[worst] & (short[worst] > (1e-5 if attempt else -np.inf))]
+        nearest = 1e-5 if attempt else -_FIRST_REACH * (np.abs(matrix[worst]) @ rows.reach)
+        joining = worst[~active[worst] & (short[worst] > nearest)]
         # Where a switch's two directions differ, moving both ways at once can look like a gain.
         pairs = variables.reshape(-1, 2)
         both = np.flatnonzero(pairs.min(axis=1) > 1e-6)
         if attempt and not joining.size and not both.size:
             break
-        active[joining] = True
-        reach[2 * both + (pairs[both] + np.array([rng.random() * 1e-5, 5e-6])).argmin(axis=1)] = 0
-        programme = LinearProgramme.soft(
-            costs, reach, matrix[active], least[active], excess[active], np.array(rows.weights)
-        )
-        if (found := programme.solve(budget, presolve=False)) is None:
+        active[joining], new = True, excess[joining][slacks[excess[joining]] < 0]
+        slacks[new] = slacks.max(initial=-1) + 1 + np.arange(len(new))
+        lp.add_slacks(weights[new])
+        lp.add_rows(matrix[joining], least[joining], slacks[excess[joining]])
+        lp.fix_at_zero(2 * both + (pairs[both] + np.array([rng.random() * 1e-5, 5e-6])).argmin(axis=1))
+        if (found := lp.solve()) is None:
             break
-        variables, excesses = np.split(found.values, [len(costs)])
+        variables, excesses[slacks >= 0] = found[0], found[1][slacks[slacks >= 0]]
     return variables.reshape(-1, 2)
 
 

@@ -16,7 +16,7 @@ def limit_turnovers(
     evaluator: ScheduleEvaluator,
     knots_s: Ints,
     levels_m: Floats,
-    shifts_m: list[Floats],
+    shifts_m: Floats,
     clearance_m: float,
 ) -> None:
     for tank, turnover in evaluator.quality.turnovers:
@@ -31,7 +31,7 @@ def limit_ages(
     evaluator: ScheduleEvaluator,
     about: Candidate,
     knots_s: Ints,
-    shifts_m: list[Floats],
+    shifts_m: Floats,
     delays_h: Floats,
 ) -> None:
     """Linearises the replay's ages as those of a mixed tank. In h hours, with an inflow ΔV that is younger by G:

@@ -28,7 +28,7 @@ class SoftConstraints:
         self.least.append(least)
         self.excess.append(self._keys[key])
 
-    def add_near(self, keys: Ints, weights: Floats, rows: Floats, least: Floats, reach: Floats) -> None:
+    def add_near(self, keys: Ints, weights: Floats | float, rows: Floats, least: Floats, reach: Floats) -> None:
         """The rows that a move could break, as each can change by its `reach`. All but `rows` have one shape."""
         if (near := least > -reach).any():
             _, firsts, slacks = np.unique(keys[near], return_index=True, return_inverse=True)
@@ -37,5 +37,13 @@ class SoftConstraints:
             self.excess += (len(self.weights) + slacks).tolist()
             self.weights += np.broadcast_to(weights, least.shape)[near][firsts].tolist()
 
+    def penalty(self, variables: Floats) -> float:
+        """The cost of the slacks at these values."""
+        slacks = np.zeros(len(self.weights))
+        np.maximum.at(slacks, np.array(self.excess, dtype=int), self.least - self.matrix() @ variables)
+        return float(slacks @ self.weights)
+
     def matrix(self) -> Floats:
-        return np.concatenate(self._rows)
+        if len(self._rows) > 1:
+            self._rows = [np.concatenate(self._rows)]
+        return self._rows[0]

@@ -61,7 +61,7 @@ def _speed_variables(
         [],
     )
     for span, step in enumerate(local.steps):
-        point = local.point(span)
+        point = local.middles[span]
         for bank, members in enumerate(discretization.banks):
             limits = discretization.problem.links[members[0]]
             running = [link for link in map(names.index, members) if point.settings[link]]

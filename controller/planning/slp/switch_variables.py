@@ -12,6 +12,7 @@ from controller.planning.discretization import Discretization
 from controller.planning.slp.linear_model import Impulse, LinearModel
 from controller.planning.slp.soft_constraints import SoftConstraints
 from controller.planning.slp.source_steps import step_spacings
+from controller.planning.slp.subproblem import linearize
 from controller.planning.slp.switch_times import MovableSwitch, Spacing, find_switches, moved
 from controller.planning.switching_limits import suppressed_until_s
 
@@ -28,7 +29,7 @@ class SwitchVariables:
 
     def linearized(self, other_impulses: list[Impulse], other_reach: Floats) -> tuple[Floats, SoftConstraints]:
         """The costs and limits of these variables, and of any others that follow them."""
-        costs, rows = self.local.propagate([*self.impulses, *other_impulses], np.append(self.reach, other_reach))
+        costs, rows = linearize(self.local, [*self.impulses, *other_impulses], np.append(self.reach, other_reach))
         costs[: len(self.reach)] += self._move_suppression_costs()
         self._add_spacings(rows)
         return costs, rows

@@ -8,6 +8,7 @@ from controller.network.schedule import Schedule
 from controller.planning import tuning
 from controller.planning.discretization import Discretization
 from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, best_of
+from controller.planning.search.insertion import with_insertions
 from controller.planning.slp.integer_step import integer_step
 from controller.planning.slp.linear_model import LinearModel
 from controller.planning.slp.switch_times import find_switches, moved
@@ -29,6 +30,7 @@ class TrustRegionSlp:
         self, discretization: Discretization, sampler: SnapshotSampler, tracker: IncumbentTracker, rng: random.Random
     ) -> None:
         self.discretization, self.sampler, self.tracker, self.rng = discretization, sampler, tracker, rng
+        self._is_quick = False
         self._clearance_m = self._least_clearance_m = tuning.LEAST_BACK_OFF_M
         ranges_m = sorted(sampler.range_m.tolist()) or [0.0]
         self._quick_clearance_m = (
@@ -40,6 +42,7 @@ class TrustRegionSlp:
     ) -> Candidate:
         """The best schedule found from this start. It stops early if it is converging well above the incumbent."""
         best = current = start
+        self._is_quick = is_quick_mode
         self._least_clearance_m = self._quick_clearance_m if is_quick_mode else tuning.LEAST_BACK_OFF_M
         self._clearance_m = max(self._clearance_m, self._least_clearance_m)
         least_s = 60 if with_speeds else self.discretization.problem.switch_grid_s
@@ -98,16 +101,23 @@ class TrustRegionSlp:
             if not trial.evaluation.violations or trial.evaluation.objective > reference.evaluation.merit:
                 break
             before, trial = trial, self._stepped(trial, max(trust_s, 600), clearance_m, repairing=True)
+            if self._is_quick and trial.evaluation.penalty >= tuning.FAILED_REPAIR * before.evaluation.penalty:
+                trial = best_of(trial, self._with_insertions(trial))
             best = best_of(best, trial)
             if repair:
                 self._learn_clearance(trial)
-            if trial.evaluation.penalty >= 0.7 * before.evaluation.penalty and (
+            if trial.evaluation.penalty >= tuning.FAILED_REPAIR * before.evaluation.penalty and (
                 repair or not self._is_near_miss(trial)
             ):
                 break
             clearance_m = max(min(2 * clearance_m, tuning.MOST_BACK_OFF_M), clearance_m)
         self._avoid_halt(best)
         return best
+
+    def _with_insertions(self, trial: Candidate) -> Candidate:
+        """The linear model cannot see that a later switch, or a new one, would help."""
+        schedule = with_insertions(self.discretization.problem, trial)
+        return self.tracker.evaluate(schedule) if schedule else trial
 
     def _is_near_miss(self, trial: Candidate) -> bool:
         return any(found.amount < tuning.MOST_BACK_OFF_M for found in trial.evaluation.violations)
@@ -164,7 +174,12 @@ class TrustRegionSlp:
             costs += np.maximum(-running, 0) + 0.05 * np.abs(running).max()
         else:
             costs += tuning.MOVE_PENALTY * np.abs(running) * trust_s / tuning.WIDEST_TRUST_S
-        return moves.applied(integer_step(costs, rows, grid_s / 3600, self.rng, self.tracker.budget))
+        step, now = integer_step(costs, rows, grid_s / 3600, self.rng, self.tracker.budget), local.candidate.evaluation
+        if self._is_quick and not now.violations:
+            promise = rows.penalty(0 * step) - rows.penalty(step) - costs @ step
+            if promise < tuning.LEAST_PROMISE * now.scale:
+                return local.candidate.schedule
+        return moves.applied(step)
 
     def _with_new_speeds(self, local: LinearModel, trust_s: int) -> Schedule:
         from controller.planning.slp.speed_step import with_new_speeds  # CasADi is slow to import

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from controller.network.toolkit.extended_period import Trace
 from controller.network.toolkit.steady_state import SteadyStateSolver
 from controller.planning import tuning
 from controller.planning.budget import Budget, solve_work_s
+from controller.planning.discretization import Ints
 from controller.planning.evaluation.objective import DEAD_HEAD_LPS, TOUCH_M, ScheduleEvaluator, pressure_shortfall
 from controller.planning.evaluation.penalties import rated_kw
 from controller.planning.evaluation.suction import suction_level_m, suction_tanks
@@ -66,10 +67,13 @@ class SnapshotSampler:
         self.holding = slice(self.excess.stop, self.excess.stop + bool(evaluator.quality.holding_costs.any()))
         self.size = self.holding.stop
         self._padding = [0.0] * (self.size - self.excess.start)
+        self._factors = np.append(self._solver.result_factors, np.ones(self.size - self.margin))
         self.range_m = np.array([max(tank.range_m, 0.1) for tank in self._tanks])
+        self._alike_m = tuning.REFIT_SLOPES * self.range_m
         self.brim_m = np.array(
             [math.inf if tank.id in evaluator.unbounded_tanks else tank.max_m for tank in self._tanks]
         )
+        self._open_m = self.brim_m - _BELOW_TOP_M  # the highest levels at which inlets are open
         self._area_factors = [problem.conditions.area_factors.get(tank.id, 1.0) for tank in self._tanks]
         self.areas_m2 = np.array([tank.area_m2 for tank in self._tanks]) * self._area_factors
         self._shaped = [index for index, tank in enumerate(self._tanks) if len(tank.volume_curve) > 2]
@@ -118,12 +122,11 @@ class SnapshotSampler:
         self.budget.spend(self._solve_work_s)
         solved = solver.solve(point.time_s, levels_m.tolist(), point.settings, point.controlled)
         margin_m = min(solver.least_pressure_margin_m(), _AMPLE_MARGIN_M)
-        found = solver.inflows_lps() + solver.powers_kw() + solver.flows_lps() + solver.sources_lps()
-        response = np.array([*found, margin_m, not solved, 0, *self._padding])
+        response: Floats = np.array([*solver.results(), margin_m, not solved, 0, *self._padding]) * self._factors
         if self._padding:
             response[self.excess] = solver.bounds.worst(solver.gauged())
             response[self.holding] = self.evaluator.quality.holding_costs @ levels_m
-        if not solved or response[self.power].max(initial=0) > self._absurd_kw:
+        if not solved or max(response[self.power].tolist(), default=0) > self._absurd_kw:
             response[self.failed] = True
             response = np.nan_to_num(response).clip(-1e4, 1e4)
         response[self.generation] = self.evaluator.meters.generation_rate(point.time_s, response[self.power])
@@ -133,7 +136,7 @@ class SnapshotSampler:
 
     def at(self, point: OperatingPoint, full: Sequence[int] = ()) -> Floats:
         """The response with every inlet open, except that the `full` tanks take only enough to stay full."""
-        response = inlets_open = self._solve(point, np.minimum(point.levels_m, self.brim_m - _BELOW_TOP_M))
+        response = inlets_open = self._solve(point, np.minimum(point.levels_m, self._open_m))
         for tank in full:
             if response[tank] > 0:
                 response = response + response[tank] * self.spill_sensitivity(point, tank, inlets_open)
@@ -144,7 +147,7 @@ class SnapshotSampler:
         key = point.time_s // 3600, tank
         if key in self._spill_sensitivities:
             return self._spill_sensitivities[key]
-        levels_m = np.minimum(point.levels_m, self.brim_m - _BELOW_TOP_M)
+        levels_m = np.minimum(point.levels_m, self._open_m)
         levels_m[tank] = self.brim_m[tank]
         change = self._solve(point, levels_m) - inlet_open
         if change[self.failed] or change[tank] > -1e-6:  # it overflows, or nothing was coming in
@@ -155,13 +158,16 @@ class SnapshotSampler:
         change /= -change[tank]
         return change
 
+    def _is_alike(self, one_m: Floats, other_m: Floats) -> bool:
+        return False not in (abs(one_m - other_m) < self._alike_m).tolist()
+
     def reused(self, key: Hashable, point: OperatingPoint, measure: Callable[[], _Measured]) -> _Measured:
         """What `measure` gives. A re-plan takes an earlier answer at like levels, as the SLP's steps are short."""
         if not self.evaluator.problem.previous:
             return measure()
-        key = key, point.settings, point.controlled, (point.levels_m >= self.brim_m - _BELOW_TOP_M).tobytes()
+        key = key, point.settings, point.controlled, (point.levels_m >= self._open_m).tobytes()
         known = self._reused.get(key)
-        if not known or (np.abs(known[0] - point.levels_m) > tuning.REFIT_SLOPES * self.range_m).any():
+        if not known or not self._is_alike(known[0], point.levels_m):
             known = self._reused[key] = point.levels_m, measure()
         return cast(_Measured, known[1])
 
@@ -185,14 +191,14 @@ class SnapshotSampler:
         """The Jacobian of the response on tank levels: (responses, tanks), per metre."""
         key = step if self._is_large else (step, tuple(setting > 0 for setting in point.settings), point.controlled)
         known = self._slopes.get(key)
-        if known and (np.abs(known[0] - point.levels_m) < tuning.REFIT_SLOPES * self.range_m).all():
+        if known and self._is_alike(known[0], point.levels_m):
             return known[1]
-        levels_m = np.minimum(point.levels_m, self.brim_m - _BELOW_TOP_M)
+        levels_m = np.minimum(point.levels_m, self._open_m)
         base, slopes = self.at(point), np.zeros((self.size, len(levels_m)))
         for tank, nudge_m in enumerate(tuning.DIFFERENCE_STEP * self.range_m):
             lower_m = levels_m.copy()
             lower_m[tank] -= nudge_m
-            nudged = self.at(replace(point, levels_m=lower_m))
+            nudged = self._solve(point, lower_m)
             if not base[self.failed] and not nudged[self.failed]:
                 slopes[:, tank] = (base - nudged) / nudge_m
                 slopes[tank, tank] = min(slopes[tank, tank], 0)
@@ -202,6 +208,13 @@ class SnapshotSampler:
         self._slopes[key] = point.levels_m, slopes
         return slopes
 
+    def rises(self, trace: Trace, rows: Ints) -> Floats:
+        """(rows, tanks), in metres an hour."""
+        levels_m, areas_m2 = trace.levels_m[rows], self.areas_m2
+        if self._shaped:
+            areas_m2 = np.array(list(map(self._areas_at, levels_m))).reshape(levels_m.shape)
+        return np.asarray(3.6 * trace.inflow_lps[rows] / areas_m2)
+
     def of_step(self, trace: Trace, row: int) -> Floats:
         rise = 3.6 * trace.inflow_lps[row] / self._areas_at(trace.levels_m[row])
         sources = 3.6 * np.maximum(trace.source_lps[row], 0)
@@ -209,22 +222,22 @@ class SnapshotSampler:
         return np.concatenate([rise, trace.power_kw[row], trace.flow_lps[row], sources, [0, 0, saved], self._padding])
 
     def tariff(self, prices: Floats) -> Floats:
-        """The cost vector: its product with a response is the cost of one hour."""
-        tariff = np.zeros(self.size)
-        tariff[self.power], tariff[self.source], tariff[self.generation] = prices, self.water_price, -1
-        tariff[self.holding] = 1
+        """The cost vector, or one for each row of prices: its product with a response is the cost of one hour."""
+        tariff = np.zeros((*prices.shape[:-1], self.size))
+        tariff[..., self.power], tariff[..., self.source], tariff[..., self.generation] = prices, self.water_price, -1
+        tariff[..., self.holding] = 1
         return tariff
 
     def penalty_rate(self, point: OperatingPoint, response: Floats, peaks_kw: list[float] | None = None) -> float:
         """The penalty for one hour at this operating point. `peaks_kw` adds the meters' caps and peaks."""
         problem, weights = self.evaluator.problem, self.evaluator.weights
-        forbidden = response[self.failed]
-        forbidden += sum(sum(point.settings[link] > 0 for link in group) > 1 for group in self._exclusive)
+        forbidden, settings = float(response[self.failed]), point.settings
+        for group in self._exclusive:
+            forbidden += sum(settings[link] > 0 for link in group) > 1
         if problem.forbid_dead_head:
-            flows = response[self.flow]
-            forbidden += sum(
-                point.settings[link] > 0 and flows[pump] < DEAD_HEAD_LPS for link, pump in self._pump_links
-            )
+            flows = response[self.flow].tolist()
+            for link, pump in self._pump_links:
+                forbidden += settings[link] > 0 and flows[pump] < DEAD_HEAD_LPS
         penalty_rate = weights.forbidden_hour * forbidden
         for link, name, tank in self.suctions:
             if point.settings[link] and point.levels_m[tank] < suction_level_m(problem, name, point.time_s):
@@ -232,7 +245,7 @@ class SnapshotSampler:
         if self.evaluator.emptying:
             penalty_rate += self.evaluator.unavoidable_costs.idle(point.time_s, point.levels_m, point.settings)
         if response[self.margin] < 0:
-            penalty_rate += weights.min_pressure * pressure_shortfall(response[self.margin])
+            penalty_rate += weights.min_pressure * float(pressure_shortfall(response[self.margin]))
         if problem.bounds:
             penalty_rate += self.evaluator.works.penalty_rate(response[self.excess])
         if peaks_kw is not None:
