@@ -1,5 +1,6 @@
 """Builds the planner's problem from a site's rules and its present state."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -37,6 +38,8 @@ _BUFFER_COST = 0.04  # of the water's cost, for each hour that it is missing fro
 _LATE_INLET_COST = 0.2  # likewise, below a reserve that the tank's inlet does not keep
 _RIDE_THROUGH_S = 3600
 _RECOVERY_S = 1800  # for a level that starts within a margin to leave it
+_LONGEST_RECOVERY_S = 6 * 3600
+_NIGHT_DEMAND = 0.25  # of the mean
 _STEADY_M = 0.003
 START_MINUTES = 4  # of a pump's energy: the default cost of a start. `python -m benchmarks.starts` measures it
 _LEAST_ROOM = 0.2  # of that room, which no margins may take
@@ -242,18 +245,27 @@ def _tank_limits(
     if start_m is not None and reserve_m.at(0) - rules.margin.span_m(tank) <= start_m < reserve_m.at(0) + _STEADY_M:
         later = reserve_m.shifted(_RECOVERY_S).points()
         reserve_m = StepSeries.of([(0, start_m - _STEADY_M), *((t + _RECOVERY_S, level) for t, level in later)])
-    is_at_top = top_m is not None and start_m is not None and top_m - _STEADY_M < start_m < tank.max_m - 2 * _STEADY_M
     return TankLimits(
         reserve_m=reserve_m,
         priced_floors=(PricedFloor(buffer_m, _BUFFER_COST),) if extra_m > firm_m else (),
         usual_m=tank.initial_m,
         high_demand_mph=high_demand_mph,
-        first_top=(_RECOVERY_S, start_m + _STEADY_M) if is_at_top and start_m else None,
+        first_top=_first_top(request, name, start_m, top_m),
         top_m=top_m,
         end_m=min(rules.end_level.level_m(tank), top_m or tank.max_m) if rules.end_level else None,
         end_tolerance_m=rules.end_tolerance.span_m(tank),
         turnover_m=rules.turnover.span_m(tank),
     )
+
+
+def _first_top(request: PlanRequest, name: str, start_m: float | None, top_m: float | None) -> tuple[int, float] | None:
+    """For a level that starts above its top: how long it may stay there. Only demand can bring it down."""
+    tank = request.site.network.tanks[name]
+    if top_m is None or start_m is None or not top_m - _STEADY_M < start_m < tank.max_m - 2 * _STEADY_M:
+        return None
+    night_lps = max(_NIGHT_DEMAND * request.site.served_lps[name], 1e-3)
+    falling_s = 1000 * (start_m - top_m) * tank.area_m2 / night_lps
+    return min(max(math.ceil(falling_s / _RECOVERY_S), 1) * _RECOVERY_S, _LONGEST_RECOVERY_S), start_m + _STEADY_M
 
 
 def _behind_late_inlet(request: PlanRequest, name: str, limits: TankLimits, is_open: bool) -> TankLimits:

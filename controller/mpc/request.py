@@ -1,5 +1,6 @@
 """The input and the result of an MPC step, and the plan that the fast loop keeps from it."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -169,6 +170,13 @@ class ActivePlan:
             return levels_m[max(after - 1, 0)]
         share = (elapsed_s - times_s[after - 1]) / (times_s[after] - times_s[after - 1])
         return levels_m[after - 1] + share * (levels_m[after] - levels_m[after - 1])
+
+    def headroom_m(self, tank: str, time_s: float, span_s: float) -> float:
+        """The least by which the plan stays above its floor for high demand, in the span from that time."""
+        if not (floor_m := self.plan.high_demand_floors_m.get(tank)):
+            return math.inf
+        times_s = [time_s + span_s * part / 8 for part in range(9)]
+        return min(self.level_m(tank, each_s) - floor_m.at(self.elapsed_s(each_s)) for each_s in times_s)
 
     def level_range_m(self, tank: str, time_s: float, span_s: float) -> tuple[float, float]:
         """The lowest and the highest planned level in the span from that time."""

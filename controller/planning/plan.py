@@ -105,6 +105,7 @@ class Plan:
     peaks: tuple[PlannedPeak, ...] = ()
     shed: Mapping[str, Shed] = field(default_factory=dict)  # by power meter
     notices: tuple[str, ...] = ()  # on how it was made
+    high_demand_floors_m: Mapping[str, StepSeries] = field(default_factory=dict)  # that keep the reserves even then
 
     @property
     def feasible(self) -> bool:

@@ -81,4 +81,5 @@ def plan(
         work_s=work_s,
         cut_at_s=budget.cut_at_s,
         shed=shed,
+        high_demand_floors_m=search.high_demand_floors_m,
     )

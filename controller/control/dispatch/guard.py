@@ -16,6 +16,7 @@ from controller.site.influence import TRICKLE_LPS
 ALARM_MARGIN = 0.01  # a level this far below the reserve raises its alarm
 _ACTION_MARGIN = 0.005  # the guard acts this far above the reserve, where plans keep a margin of four times as much
 _ESCALATION_STEP = 0.02  # a level that moves this much further the wrong way needs another pump
+_TREND = 0.01  # a level that has moved this far the wrong way since the last switch outweighs the model
 _RECOVERED = 0.25  # without a new plan, the guard acts until the level is this far above the reserve
 _DRAINED = 0.1  # without a new plan, the guard acts until the level is this far below the top
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
@@ -45,6 +46,8 @@ class Guard:
         self.excursions: dict[str, Excursion] = {}
         self._full: set[str] = set()
         self._in_plan_request: list[Excursion] = []
+        # By tank: the settings of the links that act on it, and its lowest and highest level since they last changed.
+        self._since_switch: dict[str, tuple[list[float], float, float]] = {}
 
     def plan_requested(self) -> None:
         self._in_plan_request = list(self.excursions.values())
@@ -62,6 +65,7 @@ class Guard:
         watched = dict.fromkeys([*known, *demands, *bursts])
         self.excursions = {tank: excursion for tank, excursion in self.excursions.items() if tank in watched}
         self._full &= set(known)
+        self._since_switch = {name: self._levels_since_switch(name) for name in known}
         for name in watched:
             tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
             full_m = tank.min_m + tank.range_m * (_NO_LONGER_FULL if name in self._full else _FULL)
@@ -77,9 +81,31 @@ class Guard:
             elif sign := demand or self._breach(name, now_s):
                 excursion = self.excursions[name] = Excursion(sign, level_m, now_s)
                 begun.append(name)
+                if self._is_moving_away(name, sign):
+                    self._need_more(name, excursion)
             if excursion:
                 excursion.by_switch = bool(demand)
         return begun
+
+    def _levels_since_switch(self, name: str) -> tuple[list[float], float, float]:
+        state, level_m = self._state, self._state.sensors[name].steady_m
+        settings = [state.settings[link] for link in (*state.influence.fillers(name), *state.influence.drawers(name))]
+        before, lowest_m, highest_m = self._since_switch.get(name, (None, level_m, level_m))
+        if before != settings:
+            return settings, level_m, level_m
+        return settings, min(lowest_m, level_m), max(highest_m, level_m)
+
+    def _is_moving_away(self, name: str, sign: int) -> bool:
+        """Whether the level has come to its limit with the links as they are now."""
+        if name not in self._since_switch:
+            return False
+        (_, lowest_m, highest_m), level_m = self._since_switch[name], self._state.sensors[name].steady_m
+        moved_m = highest_m - level_m if sign > 0 else level_m - lowest_m
+        return moved_m >= _TREND * self._state.site.network.tanks[name].range_m
+
+    def _need_more(self, name: str, excursion: Excursion) -> None:
+        """What runs now has proved too little, whatever the model says of it."""
+        excursion.needed_lps = max(excursion.needed_lps, 1.05 * excursion.sign * self._state.flows().inflow_lps[name])
 
     def _needs_more_than_local_control(self, name: str, now_s: float) -> bool:
         """In a possible burst, local control that runs every pump it has agrees with a low reading."""
@@ -122,7 +148,7 @@ class Guard:
         has_only_switch = state.quality[name] == "lost" and state.monitors[name].low.is_active
         if slip_m >= step_m or (has_only_switch and now_s - excursion.raised_s >= _SWITCH_TIMEOUT_S):
             excursion.worst_m, excursion.raised_s = state.sensors[name].steady_m, now_s
-            excursion.needed_lps = max(excursion.needed_lps, 1.05 * excursion.sign * state.flows().inflow_lps[name])
+            self._need_more(name, excursion)
 
     def is_low(self, tank: str) -> bool:
         return tank in self.excursions and self.excursions[tank].sign > 0

@@ -13,6 +13,7 @@ _BETWEEN_STRAYS_S = 30.0
 _LEVEL_PLANS, _LEVEL_PLAN_EVERY_S = 4, 2 * 3600.0
 _WARNING_S = 900  # a plan is made this long before the last one would take a level to the guard
 _LEAST_STRAY = 0.005  # of its range: a level that is closer to the plan's would get the same plan again
+_EARLY_STRAY, _EARLY_S = 0.4, 2 * 3600  # this share of `stray` is enough, if it uses up the headroom this soon
 _SOLVER_START_S = 60.0  # wall time, for the child process to start and to estimate
 
 
@@ -122,6 +123,9 @@ class ReplanTrigger:
                     stray_m > 0 and top_m and level_m < (2 * top_m + tank.max_m) / 3 < highest_m + error_m
                 ):
                     return f"tank {name} is nearing a limit"
+            # Where pumps cannot outrun demand, waiting until the limit is near would be too late.
+            if stray_m < -_EARLY_STRAY * rules.stray.span_m(tank) and plan.headroom_m(name, now_s, _EARLY_S) < -error_m:
+                return f"tank {name} is nearing a limit"
         return None
 
     def asked(self, now_s: float) -> str:

@@ -92,6 +92,8 @@ def _floors(
     floors_m = sampler.evaluator.given_reserve_m(edges_s)[1:] + np.minimum(extras_m[1:], extras_m[:-1])
     is_set = (_errors_mph(sampler) > 0) & extras_m.any(axis=0) & np.isfinite(floors_m).all(axis=0)
     return {
-        tank: PricedFloor(StepSeries.sampled(edges_s[:-1] + (edges_s[:-1] > 0), floors_m[:, tank]), hourly_share)
+        tank: PricedFloor(
+            StepSeries.sampled(edges_s[:-1] + (edges_s[:-1] > 0), floors_m[:, tank].round(4)), hourly_share
+        )
         for tank in np.flatnonzero(is_set).tolist()
     }

@@ -33,6 +33,7 @@ class Outlook:
     table: StepTable  # of the horizon
     solution: LookAheadSolution | None  # None if HiGHS failed
     floor_costs: float
+    high_demand_floors_m: dict[str, StepSeries]  # by tank
 
     @property
     def keeps_limits(self) -> bool:
@@ -84,7 +85,8 @@ def look_ahead(discretization: Discretization, sampler: SnapshotSampler, about: 
                 if is_high and day_sampler is sampler:
                     head = day
         table = head + later_table(discretization, sampler, day, problem.horizon_s, _days_ahead(sampler, day))
-    problem = _with_floors(_with_floors(problem, priced), high_demand_floors(discretization, sampler, head))
+    high_demand = high_demand_floors(discretization, sampler, head)
+    problem = _with_floors(_with_floors(problem, priced), high_demand)
     table = with_caps(discretization, sampler, table)
     if evaluator.meters.peaks:
         lp = LookAheadLp(discretization, sampler, table, len(head.hours), regulated, floors_m)
@@ -98,7 +100,8 @@ def look_ahead(discretization: Discretization, sampler: SnapshotSampler, about: 
     levels_m = solution.levels_m[: len(head.hours) + 1] if solution else np.full((2, tanks), np.inf)
     lowest_m, floors = np.minimum(levels_m[1:], levels_m[:-1]), sampler.evaluator.priced_floors(head.until_s)
     floor_costs = sum(float(head.hours @ np.maximum(each_m - lowest_m, 0) @ hourly) for each_m, hourly in floors)
-    return Outlook(_with_ends(problem, ends), head, solution, floor_costs)
+    high_demand_m = {evaluator.tanks[tank]: floor.level_m for tank, floor in high_demand.items()}
+    return Outlook(_with_ends(problem, ends), head, solution, floor_costs, high_demand_m)
 
 
 def _table(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from controller.network.schedule import Schedule
+from controller.network.series import StepSeries
 from controller.planning import tuning
 from controller.planning.discretization import Discretization
 from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, best_of
@@ -100,6 +101,10 @@ class LocalSearch:
     @property
     def best(self) -> Candidate:
         return self._tracker.best or self._current
+
+    @property
+    def high_demand_floors_m(self) -> dict[str, StepSeries]:
+        return self._outlook.high_demand_floors_m if self._outlook else {}
 
     def find_initial(self, varied: bool = False) -> None:
         """Finds a good schedule quickly: from the last plan as a warm start, and by rounding the look-ahead."""
