@@ -33,10 +33,9 @@ FIRST_REPLAY_S = 10.0  # the first replay may overrun the budget by this, as the
 OWN_CONTROLS_S = 3.0  # for the replay of the file's own controls, which only gives a first schedule
 SLOW_REPLAY_FACTOR = 6  # a replay with this many times the usual steps is stuck in one-second steps, and is dropped
 LEAST_REPLAY_S = 0.3  # no replay is dropped sooner
-# Where EPANET has halted, a new incumbent is replayed so many more times, with fewer trials and other rounding errors.
+# Where EPANET has halted, a new incumbent's switches need so many samples, with fewer trials and other rounding errors.
 CONVERGENCE_CHECKS, TRIALS_SHARE, ROUNDING_ERROR = 20, 0.95, 1e-9
-LEAST_CHECKED_GAIN = 0.002  # of the cost; a smaller one is not worth those replays
-HALT_COST = 0.15  # of its cost, for a schedule that then always halts
+HALT_COST = 0.3  # of its cost, for a schedule that then always halts
 
 # Objective
 MOVE_SUPPRESSION = 0.1  # of a pump's running cost: enough to stop re-plans from switching for no gain

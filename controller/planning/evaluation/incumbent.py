@@ -1,6 +1,5 @@
 """Replays candidate schedules, and keeps the incumbent: the best so far."""
 
-import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from controller.network.toolkit.extended_period import ExtendedPeriodSimulator, 
 from controller.planning import tuning
 from controller.planning.budget import Budget, solve_work_s
 from controller.planning.discretization import Ints
+from controller.planning.evaluation.halts import HaltRisk
 from controller.planning.evaluation.objective import TOUCH_M, Evaluation, ScheduleEvaluator
 from controller.planning.evaluation.replaying import simulator_for
 from controller.planning.evaluation.suction import without_dry_runs
@@ -42,9 +42,15 @@ class Candidate:
 
     @property
     def rank(self) -> tuple[bool, int, float]:
-        breaks_limits, merit = self.evaluation.rank
-        risk_cost = tuning.HALT_COST * self.halt_risk * self.evaluation.scale
-        return self.halt_s is not None, breaks_limits, merit + risk_cost
+        return self.halt_s is not None, self.evaluation.rank[0], self.merit
+
+    @property
+    def risk_cost(self) -> float:
+        return tuning.HALT_COST * self.halt_risk * self.evaluation.scale
+
+    @property
+    def merit(self) -> float:
+        return self.evaluation.merit + self.risk_cost
 
     @property
     def fails_supply(self) -> bool:
@@ -75,7 +81,7 @@ class IncumbentTracker:
         self._best_supplying: Candidate | None = None
         self._step_work_s = solve_work_s(problem.network)
         self._brims_m = np.array([tank.max_m for tank in problem.network.tanks.values()])
-        self._has_halted = False  # some replay has, so this network is hard for EPANET
+        self._may_halt, self._halt_risk = self.exact.may_halt, HaltRisk(problem)
         self._usual_steps = 0  # of the shortest whole replay
 
     @cached_property
@@ -160,27 +166,26 @@ class IncumbentTracker:
             # EPANET snaps a tank that is a second from its limit onto it, which an extended tank never shows.
             evaluation = replace(evaluation, violations=self.evaluator.assess(schedule, exact).violations)
         halt_s = int(exact.times_s[-1]) if halts else None
-        self._has_halted |= halts
         candidate = Candidate(schedule, trace, evaluation, trace is exact, halt_s)
-        if self._has_halted and self.best and candidate.rank < self.best.rank and not evaluation.violations:
-            is_rival = candidate.rank[:2] == self.best.rank[:2]
-            gain = (self.best.rank[2] - evaluation.merit) / evaluation.scale if is_rival else math.inf
-            candidate = replace(candidate, halt_risk=self._halt_risk(schedule, most_s, gain / tuning.HALT_COST))
+        if self._may_halt and (halts or self._halt_risk):
+            self._halt_risk.record(schedule, int(exact.times_s[-1]), halts)
+            candidate = self._with_halt_risk(candidate, most_s)
         return self._ranked(candidate)
 
-    def _halt_risk(self, schedule: Schedule, most_work_s: float, most: float) -> float:
-        """The share of replays that halt when demand differs in its last digits; 1 once it is known to pass `most`."""
-        if not self.exact.may_halt:
-            return 0.0
-        if most < tuning.LEAST_CHECKED_GAIN / tuning.HALT_COST:
-            return 1.0
-        halts = 0
-        for check in range(1, tuning.CONVERGENCE_CHECKS + 1):
+    def _with_halt_risk(self, candidate: Candidate, most_work_s: float) -> Candidate:
+        """One that would be the best is first replayed with other rounding errors, until its switches are known."""
+        risk, schedule = self._halt_risk, candidate.schedule
+        for check in count(1):
+            candidate = replace(candidate, halt_risk=risk.of(schedule))
+            if self.best and (best_risk := risk.of(self.best.schedule)) != self.best.halt_risk:
+                self.best = replace(self.best, halt_risk=best_risk)
+            is_rival = self.best and candidate.rank < self.best.rank and not candidate.evaluation.violations
+            if not is_rival or max(check - 1, risk.least_samples(schedule)) >= tuning.CONVERGENCE_CHECKS:
+                break
             with self.exact.handicapped(tuning.TRIALS_SHARE, check * tuning.ROUNDING_ERROR):
-                halts += not self.replay(self.exact, schedule, most_work_s, self._band_m).complete
-            if halts > min(most * tuning.CONVERGENCE_CHECKS, most * check + 1):
-                return 1.0
-        return halts / tuning.CONVERGENCE_CHECKS
+                trace = self.replay(self.exact, schedule, most_work_s, self._band_m)
+            risk.record(schedule, int(trace.times_s[-1]), not trace.complete)
+        return candidate
 
     def _ranked(self, candidate: Candidate) -> Candidate:
         if self.best is None or candidate.rank < self.best.rank:

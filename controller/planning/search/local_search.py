@@ -170,17 +170,17 @@ class LocalSearch:
         """
         self._is_polishing, self._current = patience > 0, self.best
         operators, budget = self._operators(patience), self._budget
-        gained_at_s, reference, rounds = budget.spent_s, self.best.evaluation, 0
+        gained_at_s, reference, rounds = budget.spent_s, self.best.merit, 0
         while rounds < self._rounds_owed() or (patience and budget.spent_s - gained_at_s < patience * budget.work_s):
             self._tracker.check_budget()
             exchange()
-            operator, before, began_s = min(operators, key=lambda o: o.work_s), self.best.evaluation, budget.spent_s
+            operator, before, began_s = min(operators, key=lambda o: o.work_s), self.best, budget.spent_s
             found = operator.run()
-            if self.best.evaluation is not before:
+            if self.best.evaluation is not before.evaluation:
                 self._shave_peaks()
             budget.spend(tuning.ROUND_WORK_S)
             best = self.best.evaluation
-            is_rewarded = before.merit - best.merit > tuning.REWARDED_GAIN * before.scale
+            is_rewarded = before.merit - self.best.merit > tuning.REWARDED_GAIN * before.evaluation.scale
             operator.work_s += (budget.spent_s - began_s) / operator.share / (4 if is_rewarded else 1)
             least = (
                 tuning.REWARDED_GAIN * best.scale
@@ -188,12 +188,12 @@ class LocalSearch:
                 else tuning.LEAST_GAIN * max(best.scale, 10 * best.penalty)
             )
             rounds += 1
-            if reference.merit - best.merit > least:
-                gained_at_s, reference, rounds = budget.spent_s, best, 0
-            limit = best.merit + tuning.ACCEPTANCE * best.scale
-            if patience and found and found.evaluation.merit <= limit:
+            if reference - self.best.merit > least:
+                gained_at_s, reference, rounds = budget.spent_s, self.best.merit, 0
+            limit = self.best.merit + tuning.ACCEPTANCE * best.scale
+            if patience and found and found.merit <= limit:
                 self._current = found
-            elif not patience or self._current.evaluation.merit > limit or self._rng.random() < tuning.RESTART_CHANCE:
+            elif not patience or self._current.merit > limit or self._rng.random() < tuning.RESTART_CHANCE:
                 self._current = self.best
 
     def _operators(self, patience: float) -> list[_Operator]:

@@ -90,9 +90,10 @@ class TrustRegionSlp:
         return penalty > slight and (is_quick_mode or penalty > 1.5 * incumbent.penalty)
 
     def _cannot_win(self, candidate: Candidate, trust_s: int) -> bool:
-        incumbent = (self.tracker.best or candidate).evaluation
-        within_reach = 0.01 * incumbent.scale * trust_s / 600
-        return not incumbent.violations and candidate.evaluation.objective > incumbent.objective + within_reach
+        best = self.tracker.best or candidate
+        within_reach = 0.01 * best.evaluation.scale * trust_s / 600
+        least = candidate.evaluation.objective + candidate.risk_cost - within_reach
+        return not best.evaluation.violations and least > best.merit
 
     def _repaired(self, trial: Candidate, reference: Candidate, trust_s: int) -> Candidate:
         """Repairs, with short steps, the violations that a long step's linearisation error caused."""
@@ -135,7 +136,7 @@ class TrustRegionSlp:
         """Moves a switch at which EPANET fails to converge, until the replay completes."""
         problem, nudge_s = self.discretization.problem, self.discretization.problem.switch_grid_s
         for _ in range(_MOST_NUDGES):
-            if trial.halt_s is None or (False, *trial.evaluation.rank) > (self.tracker.best or trial).rank:
+            if trial.halt_s is None or (False, *trial.rank[1:]) > (self.tracker.best or trial).rank:
                 break
             switches, _ = find_switches(problem, trial.schedule, [], self.rng)
             times_s = [switch.time_s for switch in switches]
