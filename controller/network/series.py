@@ -1,6 +1,6 @@
 """A piecewise-constant function of time."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -57,15 +57,20 @@ class StepSeries:
         return self.values[max(bisect_right(self.times_s, time_s) - 1, 0)]
 
     def sample(self, times_s: ArrayLike) -> Floats:
-        index = np.searchsorted(self.times_s, np.asarray(times_s, dtype=float), side="right") - 1
-        return np.asarray(self.values, dtype=float)[np.maximum(index, 0)]
+        index = np.array(self.times_s[1:], dtype=float).searchsorted(np.asarray(times_s, dtype=float), side="right")
+        return np.array(self.values, dtype=float)[index]
 
     def means(self, edges_s: ArrayLike) -> Floats:
         """The time-weighted mean between each two neighbouring edges."""
         edges = np.asarray(edges_s, dtype=float)
-        knots = np.union1d(edges, np.clip(self.times_s, edges[0], edges[-1]))
-        areas = self.sample(knots[:-1]) * np.diff(knots)
-        return np.add.reduceat(areas, np.searchsorted(knots, edges[:-1])) / np.diff(edges)
+        first, last = bisect_right(self.times_s, edges[0]), bisect_left(self.times_s, edges[-1])
+        if first >= last:
+            return np.full(len(edges) - 1, self.values[max(first - 1, 0)], dtype=float)
+        changes = np.array(self.times_s[first:last], dtype=float)
+        values = np.array((self.values[max(first - 1, 0)], *self.values[first:last]), dtype=float)
+        knots = np.sort(np.concatenate([edges, changes]))
+        areas = values[changes.searchsorted(knots[:-1], side="right")] * (knots[1:] - knots[:-1])
+        return np.asarray(np.add.reduceat(areas, knots.searchsorted(edges[:-1])) / (edges[1:] - edges[:-1]))
 
     def shifted(self, elapsed_s: int) -> Self:
         """The rest of the series, seen from a start that many seconds later."""

@@ -21,6 +21,7 @@ _RECOVERED = 0.25  # without a new plan, the guard acts until the level is this 
 _DRAINED = 0.1  # without a new plan, the guard acts until the level is this far below the top
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
+_DOUBTED_MARGIN = 0.8  # of the plans' margin: where the guard acts for a level that falls against the model
 _SHORT_RUN_S = 900
 _SWITCH_TIMEOUT_S = 1200  # a low float switch that stays active for this long needs another pump
 
@@ -123,7 +124,11 @@ class Guard:
         margin_m = state.site.tanks[name].margin.span_m(tank)
         # For a tank with no margin, the guard acts at `ALARM_MARGIN` below the reserve.
         action_margin_m = min(0.75 * margin_m - ALARM_MARGIN * tank.range_m, _ACTION_MARGIN * tank.range_m)
-        if monitor.low_m < state.lowest_m(name, now_s) + action_margin_m:
+        spare_m = monitor.low_m - state.lowest_m(name, now_s)
+        if spare_m < action_margin_m:
+            return 1
+        # A model that has the level rising while it falls also makes the smoothed level lag.
+        if spare_m < _DOUBTED_MARGIN * margin_m and monitor.sensor.rate_mps > 0 and self._is_moving_away(name, 1):
             return 1
         return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 

@@ -276,8 +276,9 @@ class DriftTest:
             + 2.1 * self._noise_m**2
         )
         for sd, correlation in zip(sds.T, _CORRELATIONS, strict=True):
-            scaled_m = values_m * sd[:, None]
-            covariance += (scaled_m.T @ scaled_m) * correlation[lags]
+            part = (values_m.T * sd**2) @ values_m
+            part *= correlation.take(lags)
+            covariance += part
         joined = np.flatnonzero(until_s[:-1] == from_s[1:])  # one reading ends an interval and begins the next
         covariance[joined, joined + 1] -= self._noise_m**2
         covariance[joined + 1, joined] -= self._noise_m**2
@@ -290,7 +291,8 @@ class DriftTest:
         rows, (errors_m, scales_m, running) = list(heads), map(np.array, zip(*heads.values(), strict=True))
         lasting, by_set, passing = np.square(_HEAD_SD)
         passing += (_HEAD_MISMATCH * np.median(errors_m / scales_m)) ** 2
-        shares = lasting + by_set * (running[:, None] == running) + passing * _CORRELATIONS[2][lags[np.ix_(rows, rows)]]
+        sets = np.unique(running, return_inverse=True)[1]
+        shares = lasting + by_set * (sets[:, None] == sets) + (passing * _CORRELATIONS[2]).take(lags[rows][:, rows])
         covariance = np.outer(scales_m, scales_m) * (shares + passing / 4 * np.eye(len(rows)))
         return _sums(covariance, errors_m, np.maximum(until_s[rows, None] - onsets_s, 0), _LEAST_HEAD_VARIANCE)
 

@@ -154,19 +154,21 @@ class Equations:
     def _levels(self, readings: Sequence[Readings], noise_m: Floats) -> Iterator[_Row]:
         """Between two edges a fill follows the replay's path, and its distance from that path changes evenly."""
         window, edges_s = self._window, self._window.edges_s
+        fills = np.array([self.unknowns.fills(edge).start for edge in range(len(edges_s))])
         for tank, read in enumerate(readings):
             path_m = window.rise_m(tank, edges_s)
             times_s, is_kept = self._off_steps(tank, read.times_s)
             innovations_m = read.fills_m - window.rise_m(tank, read.times_s)
-            for time_s, innovation_m, sd_m in grouped(times_s[is_kept], innovations_m[is_kept], noise_m[tank]):
-                slot = min(int(np.searchsorted(edges_s, time_s, side="right")), self.slots) - 1
-                late = (time_s - edges_s[slot]) / (edges_s[slot + 1] - edges_s[slot])
-                row = np.zeros(self.size)
-                row[[self.unknowns.fills(slot).start + tank, self.unknowns.fills(slot + 1).start + tank]] = (
-                    1 - late,
-                    late,
-                )
-                yield slot, row, innovation_m + (1 - late) * path_m[slot] + late * path_m[slot + 1], sd_m
+            groups = list(grouped(times_s[is_kept], innovations_m[is_kept], noise_m[tank]))
+            times_s, innovations_m, sds_m = np.array(groups).reshape(-1, 3).T
+            slots = np.minimum(edges_s.searchsorted(times_s, side="right"), self.slots) - 1
+            late, rows = (times_s - edges_s[slots]) / np.diff(edges_s)[slots], np.zeros((len(slots), self.size))
+            rows[range(len(rows)), fills[slots] + tank], rows[range(len(rows)), fills[slots + 1] + tank] = (
+                1 - late,
+                late,
+            )
+            targets_m = innovations_m + (1 - late) * path_m[slots] + late * path_m[slots + 1]
+            yield from zip(slots.tolist(), rows, targets_m.tolist(), sds_m.tolist(), strict=True)
 
     def _off_steps(self, tank: int, times_s: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """When the readings count, and which do. No line fits a slot with a step, so its readings are left out.
@@ -199,8 +201,11 @@ class Equations:
 
 
 def _with_rows(blocks: list[list[Residuals]], rows: Sequence[_Row]) -> list[Residuals]:
-    for slot, row, target, sd in rows:
-        blocks[slot].append(Residuals(row[None, :] / sd, np.array([target / sd])))
+    if rows:
+        slots, matrix, targets, sds = map(np.array, zip(*rows, strict=True))
+        for slot, block in enumerate(blocks):
+            own = slots == slot
+            block.append(Residuals(matrix[own] / sds[own, None], targets[own] / sds[own]))
     return [stacked(block) for block in blocks]
 
 

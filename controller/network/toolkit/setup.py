@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import epanet
 import numpy as np
@@ -66,6 +67,7 @@ def add_curve(project: Project, points: Curve) -> int:
     return index
 
 
+@lru_cache(maxsize=256)
 def free_id(index: int, text: str) -> str:
     name = f"pumphouse{index}"
     while name in text:

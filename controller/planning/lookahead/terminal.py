@@ -109,14 +109,14 @@ def _table(
     sampler: SnapshotSampler,
     about: Candidate | Floats,
     controlled: tuple[float, ...] | None = None,
+    span_s: int = tuning.LOOK_AHEAD_FIT_S,
 ) -> StepTable:
     problem = discretization.problem
     # Which combinations keep a pressure, or feed a district with no tank, changes from hour to hour.
     is_exacting = (
         any(problem.min_pressure_m.values()) or problem.conditions.isolated or problem.meters or problem.bounds
     )
-    span_s = 0 if is_exacting else tuning.LOOK_AHEAD_FIT_S
-    model = fit_affine_model(discretization, sampler, about, lambda: None, span_s, controlled)
+    model = fit_affine_model(discretization, sampler, about, lambda: None, 0 if is_exacting else span_s, controlled)
     return horizon_table(discretization, sampler, model)
 
 
@@ -157,18 +157,19 @@ def _if_cheaper_high(
     floors_m, regulated = np.full(len(tanks), -np.inf), regulated.copy()
     floors_m[tripping], regulated[tripping] = lowest_m + tuning.TRIP_CLEARANCE * sampler.range_m[tripping], False
 
-    def day_at(is_high: bool) -> tuple[StepTable, float]:
+    def day_at(is_high: bool, span_s: int) -> StepTable:
         levels_m = np.array([tank.middle_m for tank in tanks])
         levels_m[tripping] = highest_m if is_high else lowest_m
-        day = _table(discretization, sampler, levels_m, trips.states(sampler.first_controlled, is_high))
-        table = later_table(discretization, sampler, day, 0, 1)
+        return _table(discretization, sampler, levels_m, trips.states(sampler.first_controlled, is_high), span_s)
+
+    def cost(is_high: bool) -> float:
+        table = later_table(discretization, sampler, day_at(is_high, tuning.ROUGH_FIT_S), 0, 1)
         lp = LookAheadLp(discretization, sampler, table, 0, regulated, floors_m if is_high else floors_m - np.inf)
         found = lp.solve(sampler.budget)
-        return day, float(found.costs.sum()) if found and not found.breaks_limits.any() else math.inf
+        return float(found.costs.sum()) if found and not found.breaks_limits.any() else math.inf
 
-    day, high = day_at(True)
-    if high < math.inf and (saving := day_at(False)[1] - high) > tuning.CLEARLY_CHEAPER * abs(high):
-        return day, floors_m, min(saving, tuning.MOST_TRIP_SAVING * abs(high))
+    if (high := cost(True)) < math.inf and (saving := cost(False) - high) > tuning.CLEARLY_CHEAPER * abs(high):
+        return day_at(True, tuning.LOOK_AHEAD_FIT_S), floors_m, min(saving, tuning.MOST_TRIP_SAVING * abs(high))
     return None
 
 
