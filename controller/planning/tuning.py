@@ -147,6 +147,7 @@ CLEARLY_CHEAPER = 0.1  # the saving for which a tank is kept above a control's t
 TRIP_CLEARANCE = 0.1  # of the tank's range, above that level
 HIGH_DEMAND_COST = 2.5  # of the missing water's cost, an hour: above what a tariff saves, or a standby pump costs
 ANSWER_HOURS = 0.75  # for high demand to show in a level, and for a new plan to answer it
+SHARING_HOURS = 6.0  # the time over which tanks that are joined share a shortfall
 ANSWER_HOURS_UNDER_CAPS = 3.0
 MOST_HIGH_DEMAND_FLOOR = 0.6  # of the usable range
 DOUBT_UNDER_CAPS = 3.0  # times high demand: one bad day in a month would set the peak for all of it

@@ -124,7 +124,9 @@ class ReplanTrigger:
                 ):
                     return f"tank {name} is nearing a limit"
             # Where pumps cannot outrun demand, waiting until the limit is near would be too late.
-            if stray_m < -_EARLY_STRAY * rules.stray.span_m(tank) and plan.headroom_m(name, now_s, _EARLY_S) < -error_m:
+            # A plan that has no headroom to begin with already does what it can.
+            early_m = _EARLY_STRAY * rules.stray.span_m(tank)
+            if stray_m < -early_m < plan.headroom_m(name, now_s, _EARLY_S) < -error_m:
                 return f"tank {name} is nearing a limit"
         return None
 

@@ -30,10 +30,15 @@ def high_demand_floors(
     if not (errors := _errors_mph(sampler)).any():
         return {}
     rises = _fastest_rises(discretization, sampler, table, _is_usable(table))
+    # A tank that falls faster than its neighbours soon draws on them, so a shortfall lasts only if it is shared.
+    lasting = np.linalg.inv(np.eye(len(errors)) - tuning.SHARING_HOURS * table.slopes[:, sampler.rise])
+    rises = np.maximum(rises, errors + (lasting @ (rises - errors)[:, :, None])[:, :, 0])
     # Plans that keep to a peak use most of their starts, so the answer may have to wait for one.
     hours = tuning.ANSWER_HOURS_UNDER_CAPS if sampler.evaluator.problem.meters else tuning.ANSWER_HOURS
     extras_m = _extras_m(discretization, sampler, errors, rises, tuning.MOST_HIGH_DEMAND_FLOOR, hours)
-    return _floors(discretization, sampler, extras_m, tuning.HIGH_DEMAND_COST)
+    # The higher a floor, the longer demand has to stay high to need it, and the less likely that is.
+    likelihood = np.sqrt(np.minimum(errors * hours / np.maximum(extras_m.max(axis=0), 1e-9), 1))
+    return _floors(discretization, sampler, extras_m, tuning.HIGH_DEMAND_COST * likelihood)
 
 
 def capped_floors(discretization: Discretization, sampler: SnapshotSampler, table: StepTable) -> dict[int, PricedFloor]:
@@ -54,7 +59,7 @@ def capped_floors(discretization: Discretization, sampler: SnapshotSampler, tabl
         for each in (rises, _fastest_rises(discretization, sampler, table, is_usable & ~draws))
     )
     extras_m = np.where(np.append(True, ~is_short.any(axis=1))[:, None], apart_m, together_m)
-    return _floors(discretization, sampler, extras_m, tuning.CAPPED_FLOOR_COST)
+    return _floors(discretization, sampler, extras_m, np.full(len(errors), tuning.CAPPED_FLOOR_COST))
 
 
 def _errors_mph(sampler: SnapshotSampler) -> Floats:
@@ -85,7 +90,7 @@ def _extras_m(
 
 
 def _floors(
-    discretization: Discretization, sampler: SnapshotSampler, extras_m: Floats, hourly_share: float
+    discretization: Discretization, sampler: SnapshotSampler, extras_m: Floats, hourly_shares: Floats
 ) -> dict[int, PricedFloor]:
     edges_s = discretization.edges_s
     # A level within a step is held to the lower of its two ends, so that the floor does not come early or stay late.
@@ -93,7 +98,8 @@ def _floors(
     is_set = (_errors_mph(sampler) > 0) & extras_m.any(axis=0) & np.isfinite(floors_m).all(axis=0)
     return {
         tank: PricedFloor(
-            StepSeries.sampled(edges_s[:-1] + (edges_s[:-1] > 0), floors_m[:, tank].round(4)), hourly_share
+            StepSeries.sampled(edges_s[:-1] + (edges_s[:-1] > 0), floors_m[:, tank].round(4)),
+            float(hourly_shares[tank]),
         )
         for tank in np.flatnonzero(is_set).tolist()
     }

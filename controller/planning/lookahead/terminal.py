@@ -79,11 +79,11 @@ def look_ahead(discretization: Discretization, sampler: SnapshotSampler, about: 
             day = head if day_sampler is sampler else _table(day_steps, day_sampler, middle_m)
             trips, present = find_trips(problem, sampler.controlled), sampler.first_controlled
             if trips.bands_m and (high := _if_cheaper_high(day_steps, day_sampler, trips, regulated)):
-                day, floors_m, saving = high
-                regulated[list(trips.bands_m)] = False
+                saving, steady = high
                 priced = _trip_floors(sampler, trips, is_high := trips.is_high(present), saving)
-                if is_high and day_sampler is sampler:
-                    head = day
+                if steady:
+                    (day, floors_m), regulated[list(trips.bands_m)] = steady, False
+                    head = day if is_high and day_sampler is sampler else head
         table = head + later_table(discretization, sampler, day, problem.horizon_s, _days_ahead(sampler, day))
     high_demand = high_demand_floors(discretization, sampler, head)
     problem = _with_floors(_with_floors(problem, priced), high_demand)
@@ -150,27 +150,42 @@ def _days_ahead(sampler: SnapshotSampler, day: StepTable) -> int:
 
 def _if_cheaper_high(
     discretization: Discretization, sampler: SnapshotSampler, trips: Trips, regulated: NDArray[np.bool_]
-) -> tuple[StepTable, Floats, float] | None:
-    """The day with the tanks above their trigger levels, those levels, and its saving; if that is clear."""
+) -> tuple[float, tuple[StepTable, Floats] | None] | None:
+    """What a day saves with the tanks above their trigger levels, if that is clear.
+
+    Where they can stay there for ever, that day's table and those levels follow.
+    """
     tanks, tripping = sampler.evaluator.problem.network.tanks.values(), list(trips.bands_m)
     lowest_m, highest_m = np.array(list(trips.bands_m.values())).T
     floors_m, regulated = np.full(len(tanks), -np.inf), regulated.copy()
     floors_m[tripping], regulated[tripping] = lowest_m + tuning.TRIP_CLEARANCE * sampler.range_m[tripping], False
 
-    def day_at(is_high: bool, span_s: int) -> StepTable:
+    def day_at(is_high: bool, span_s: int = tuning.ROUGH_FIT_S) -> StepTable:
         levels_m = np.array([tank.middle_m for tank in tanks])
         levels_m[tripping] = highest_m if is_high else lowest_m
         return _table(discretization, sampler, levels_m, trips.states(sampler.first_controlled, is_high), span_s)
 
-    def cost(is_high: bool) -> float:
-        table = later_table(discretization, sampler, day_at(is_high, tuning.ROUGH_FIT_S), 0, 1)
-        lp = LookAheadLp(discretization, sampler, table, 0, regulated, floors_m if is_high else floors_m - np.inf)
-        found = lp.solve(sampler.budget)
-        return float(found.costs.sum()) if found and not found.breaks_limits.any() else math.inf
+    def solved(day: StepTable, floors_m: Floats) -> LookAheadSolution | None:
+        table = later_table(discretization, sampler, day, 0, 1)
+        return LookAheadLp(discretization, sampler, table, 0, regulated, floors_m).solve(sampler.budget)
 
-    if (high := cost(True)) < math.inf and (saving := cost(False) - high) > tuning.CLEARLY_CHEAPER * abs(high):
-        return day_at(True, tuning.LOOK_AHEAD_FIT_S), floors_m, min(saving, tuning.MOST_TRIP_SAVING * abs(high))
-    return None
+    def gravity_m3(day: StepTable) -> float:
+        idle = day.base + day.changes[:, discretization.first_rows].sum(axis=1)
+        return float(day.hours @ idle[:, sampler.source].sum(axis=1))
+
+    high_day, low_day = day_at(True), day_at(False)
+    if not (high := solved(high_day, floors_m)):
+        return None
+    is_steady, cost = not high.breaks_limits.any(), float(high.costs.sum())
+    # A gravity feed that cannot meet all demand is still worth keeping open for as long as it can be.
+    if not (is_steady or gravity_m3(high_day) > (1 + tuning.CLEARLY_CHEAPER) * gravity_m3(low_day) + 1):
+        return None
+    low = solved(low_day, floors_m - np.inf)
+    saving = float(low.costs.sum()) - cost if low and not (low.breaks_limits.any() and is_steady) else math.inf
+    if saving <= tuning.CLEARLY_CHEAPER * abs(cost):
+        return None
+    steady = (day_at(True, tuning.LOOK_AHEAD_FIT_S), floors_m) if is_steady else None
+    return min(saving, tuning.MOST_TRIP_SAVING * abs(cost)), steady
 
 
 def _trip_floors(sampler: SnapshotSampler, trips: Trips, is_high: bool, saving: float) -> dict[int, PricedFloor]:
