@@ -1,14 +1,25 @@
 """The recent readings and link settings, as the fast loop recorded them. Times are POSIX seconds."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from operator import itemgetter
+from statistics import median
 
 Points = tuple[tuple[float, float], ...]  # (time, value), oldest first
 
 _BIN_S = 60
+_SETTLING_S = 60  # a pump's reading is not used so near a start or stop
 _MOST_CHANGES = 500  # of one link's setting: far more than any pump survives in the time kept
+
+
+def settled_reading(points: Points, from_s: float, until_s: float) -> float:
+    """The median of a pump's readings in a span with no switch, or NaN. Those near its ends are left out."""
+    first = bisect_left(points, from_s + _SETTLING_S, key=itemgetter(0))
+    last = bisect_right(points, until_s - _SETTLING_S, key=itemgetter(0))
+    return median(value for _, value in points[first:last]) if first < last else math.nan
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def mpc_step(request: PlanRequest) -> PlanResult:
         demand_source=estimate.demand_source if estimate else "mqtt" if demands else "patterns",
         estimate=estimate,
         prices_estimated_from=priced.estimated_from,
-        notices=(*notices, *planner_notices, *priced.notices),
+        notices=(*notices, *planner_notices, *plan.notices, *priced.notices),
         meter_series=meter_series(
             request.site, request.data, request.generation, problem.prices, request.start, request.horizon_s
         ),

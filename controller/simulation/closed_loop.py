@@ -135,7 +135,7 @@ class ClosedLoop(SynchronousLoop):
         for (name, tank), level_m, rise_mps in zip(
             plant.scenario.site.network.tanks.items(), plant.levels_m.values(), plant.rises_mps, strict=True
         ):
-            next_m, top_m = level_m + 1.5 * QUIET_STEP_S * rise_mps, self._scenario.influence.top_m[name]
+            next_m, top_m = level_m + 1.5 * QUIET_STEP_S * rise_mps, self._scenario.tops_m[name]
             if next_m > level_m and top_m and next_m > (2 * top_m + tank.max_m) / 3:
                 return True
             if next_m < level_m and next_m < site.reserve_m(name, now) + _NEAR * tank.range_m:

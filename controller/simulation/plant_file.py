@@ -58,6 +58,11 @@ def plant_site(model: Site, path: Path) -> Site:
         if (other := theirs.tanks.get(name))
         if max(abs(other.min_m - tank.min_m), abs(other.max_m - tank.max_m)) > _SAME_M
     ]
+    faults += [
+        f"its pump {name} lifts from {pump.end} to {pump.start}, which is the other way round"
+        for name, pump in ours.pumps.items()
+        if (twin := theirs.pumps.get(name)) and (twin.start, twin.end) == (pump.end, pump.start)
+    ]
     if faults:
         raise InputError(
             f"--plant {path}: {'; '.join(faults[:5])}. Give a file with the ids and the tank limits of {ours.name}."

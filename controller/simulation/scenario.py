@@ -47,6 +47,11 @@ class Scenario:
         return compute_influence(self.site)
 
     @cached_property
+    def tops_m(self) -> Mapping[str, float | None]:
+        """The controller's, by tank; None where it may fill. The plant's own controls may fill other tanks."""
+        return compute_influence(self.model).top_m if self.model else self.influence.top_m
+
+    @cached_property
     def switches(self) -> FloatSwitches:
         conditions = replace(self, disturbances=Disturbances()).conditions(0, self.healthy_s)
         healthy_m = healthy_ranges(self.site, conditions, own_control(self.site, self.influence, self.start))

@@ -12,6 +12,7 @@ from controller.network.conditions import file_demand_lps
 from controller.network.series import StepSeries
 from controller.network.topology import district_pipes
 from controller.simulation.experiment import Experiment, RunResult
+from controller.site.toml_positions import quoted_key
 from controller.text import format_duration
 from controller.web.reports.comparison import Comparison, LearntFactors, Prediction, Run
 
@@ -184,8 +185,18 @@ def notes(experiment: Experiment) -> list[str]:
         f"with up to {control.time_limit.total_seconds():g} s of work for each plan.",
         f"In the plant, {'; '.join(differences)}." if differences else "The plant is exactly as the model has it.",
         *age_notes(experiment),
+        *_filling_notes(experiment),
         *["There are no prices, so the saving is of energy."] * (not experiment.is_priced),
         *(f"Planning failed {count} times with {cause}." for cause, count in experiment.stats.failures.items()),
+    ]
+
+
+def _filling_notes(experiment: Experiment) -> list[str]:
+    return [
+        f"The baseline fills tank {found.asset}, which Pumphouse keeps below its top at a cost. If an altitude valve "
+        f"shuts its inlet, write allow_full = true under [tank.{quoted_key(found.asset)}] in a site file."
+        for found in experiment.baseline.recorder.violations
+        if found.limit == "tank_full" and not experiment.scenario.disturbances.faults
     ]
 
 

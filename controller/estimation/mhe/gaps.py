@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import median
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controller.estimation.evidence import ValidReadings
-from controller.estimation.measurement_log import Points
+from controller.estimation.measurement_log import Points, settled_reading
 from controller.estimation.mhe.linearization import EstimationWindow
 from controller.estimation.zones import ZoneMap, affected_by
 from controller.network.series import Floats
 
-_SETTLING_S = 60  # a pump's flow is not used so near a start or stop
 _PLAUSIBLE_FLOW = 0.5, 1.5  # of the model's
 
 
@@ -54,11 +52,8 @@ def find_gaps(
 
 def measured_by_span(zone_map: ZoneMap, window: EstimationWindow, readings: Mapping[str, Points]) -> Floats:
     """Each pump's median reading in each span in which the model runs it, or NaN: (spans, pumps)."""
-    measured, edges_s = np.full(window.pump_lps.shape, np.nan), window.span_edges_s
+    measured, edges_s = np.full(window.pump_lps.shape, np.nan), window.span_edges_s.tolist()
     for index, pump in enumerate(zone_map.network.pumps):
-        times_s, values = np.array(readings.get(pump, ())).reshape(-1, 2).T
-        firsts = np.searchsorted(times_s, edges_s[:-1] + _SETTLING_S)
-        lasts = np.searchsorted(times_s, edges_s[1:] - _SETTLING_S, side="right")
-        for span in np.flatnonzero((window.pump_lps[:, index] > 0) & (firsts < lasts)).tolist():
-            measured[span, index] = median(values[firsts[span] : lasts[span]].tolist())
+        for span in np.flatnonzero(window.pump_lps[:, index] > 0).tolist():
+            measured[span, index] = settled_reading(readings.get(pump, ()), edges_s[span], edges_s[span + 1])
     return measured

@@ -8,7 +8,7 @@ from math import isnan
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.measurement_log import MeasurementLog, Points
+from controller.estimation.measurement_log import MeasurementLog, Points, settled_reading
 from controller.estimation.mhe.prefilter import LEAST_NOISE_M, Readings, fill_m, level_m
 from controller.estimation.zones import FactorKind, ZoneMap
 from controller.network.conditions import Conditions, Demand, pattern_grid_s
@@ -28,6 +28,7 @@ _LEAST_UNCERTAIN_LPS = 0.01
 _SWITCH_ERROR_S = 30.0  # in the reported time of a start or stop
 _SHOWN_WITHIN = 0.3  # of the difference that a link's state makes: how near the levels have to be to one state
 _LEAST_SHOWING_S, _SHOWING_SDS = 240, 8  # a shorter span, or a difference within so much noise, shows no state
+_SHOWING_FLOW = 0.3  # of a pump's flow: wear and friction can explain a smaller difference
 _UNKNOWN = 3.0  # an unknown state errs the same way slot after slot, which independent errors would understate
 
 
@@ -86,7 +87,7 @@ def linearise(
     )
     span_edges_s = np.unique(np.clip(knots_s.round(), start_s, edges_s[-1]))
     with SensitivitySolver(network, conditions, links) as solver:
-        replay = _Replay(solver, readings, prior)
+        replay = _Replay(solver, readings, log.pump_flows_lps, prior)
         spans = [
             replay.span(from_s - start_s, until_s - from_s, [_setting(log.settings, link, from_s) for link in links])
             for from_s, until_s in zip(span_edges_s[:-1].tolist(), span_edges_s[1:].tolist(), strict=True)
@@ -144,10 +145,17 @@ def _setting(settings: Mapping[str, Points], link: str, time_s: float) -> float:
 class _Replay:
     """Steps through the spans in order, at the levels that were read, and at the model's own where none was."""
 
-    def __init__(self, solver: SensitivitySolver, readings: Sequence[Readings], prior: Prior) -> None:
+    def __init__(
+        self,
+        solver: SensitivitySolver,
+        readings: Sequence[Readings],
+        pump_flows_lps: Mapping[str, Points],
+        prior: Prior,
+    ) -> None:
         assert solver.conditions.clock
         self._solver, self._readings, self._start_s = solver, readings, solver.conditions.clock.start.timestamp()
         self._tanks = list(solver.network.tanks.values())
+        self._pump_flows_lps = [pump_flows_lps.get(pump, ()) for pump in solver.network.pumps]
         self._controlled = tuple(solver.controlled_states())
         self._shown: set[int] = set()  # the controlled links whose state the levels showed in the last span
         self._triggers = [
@@ -195,7 +203,7 @@ class _Replay:
     ) -> tuple[SensitivityPoint, Floats, list[float], list[Floats]]:
         """The likeliest instant, its flows and powers, and the flows with each link of unknown state the other way.
 
-        Nobody reports a link that the file's controls move. Its state is that which fits the change in the levels.
+        Nobody reports a link that the file's controls move. Its state is that which fits the pumps or the levels.
         """
         for index, tank, control in self._triggers:
             above_m = instant.levels_m[tank] - control.value
@@ -205,7 +213,8 @@ class _Replay:
         for index in range(len(instant.controlled)):
             other = self._toggled(instant, index)
             other_lps, other_kw = self._solver.flows([other])[0], self._solver.powers_kw()
-            share = self._share_shown(instant.time_s, seconds, flows_lps, other_lps, settings)
+            if isnan(share := self._share_metered(instant.time_s, seconds, flows_lps, other_lps)):
+                share = self._share_shown(instant.time_s, seconds, flows_lps, other_lps, settings)
             if share > 0.5:
                 instant, flows_lps, other_lps, powers_kw = other, other_lps, flows_lps, other_kw
             if not isnan(share):
@@ -228,6 +237,25 @@ class _Replay:
         return replace(
             instant, controlled=_with(instant.controlled, index, 0.0 if instant.controlled[index] else opened)
         )
+
+    def _share_metered(self, from_s: float, seconds: float, flows_lps: Floats, other_lps: Floats) -> float:
+        """How far the pumps' metered flows lie from these towards the others; NaN unless they are near one of them.
+
+        Unlike a level, such a flow does not depend on the demand being right.
+        """
+        model_lps, other_lps, start_s = (
+            flows_lps[len(self._tanks) :],
+            other_lps[len(self._tanks) :],
+            self._start_s + from_s,
+        )
+        read_lps = np.array([settled_reading(each, start_s, start_s + seconds) for each in self._pump_flows_lps])
+        change_lps = other_lps - model_lps
+        is_clear = (np.abs(change_lps) > _SHOWING_FLOW * np.maximum(model_lps, other_lps)) & (read_lps > 0)
+        if not is_clear.any():
+            return np.nan
+        change_lps, error_lps = change_lps[is_clear], (read_lps - model_lps)[is_clear]
+        share = float(change_lps @ error_lps / (change_lps @ change_lps))
+        return share if min(abs(share), abs(share - 1)) < _SHOWN_WITHIN else np.nan
 
     def _share_shown(
         self, from_s: float, seconds: float, flows_lps: Floats, other_lps: Floats, settings: list[float]

@@ -63,7 +63,7 @@ class LimitMonitor:
                 breaches["tank_empty", name] = 0.0
             if level_m < self._reserves_m[name] - _ROUNDING_M:
                 breaches["tank_reserve", name] = self._reserves_m[name] - level_m
-            if level_m >= tank.max_m - _AT_LIMIT_M and self._scenario.influence.top_m[name] is not None:
+            if level_m >= tank.max_m - _AT_LIMIT_M and self._scenario.tops_m[name] is not None:
                 breaches["tank_full", name] = 0.0
         return breaches
 
