@@ -18,6 +18,7 @@ from controller.api._arguments import (
     write_text,
 )
 from controller.api._history import Histories, history_notices, history_paths, signal_keys, site_and_history
+from controller.api._threads import on_one_thread
 from controller.backtest.figures import BacktestFigures, figures, recorded_lowest_m
 from controller.backtest.run import Backtest, fitted_scenario, run_backtest
 from controller.calibration.calibrate import calibrate
@@ -79,6 +80,7 @@ class BacktestSummary:
         return json_fields(self)
 
 
+@on_one_thread
 @converting_arguments
 def backtest(
     site: FilePath,

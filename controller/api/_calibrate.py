@@ -14,6 +14,7 @@ from controller.api._arguments import (
     write_text,
 )
 from controller.api._history import Histories, history_notices, history_paths, signal_keys, site_and_history
+from controller.api._threads import on_one_thread
 from controller.calibration import calibrate as calibration
 from controller.errors import InputError
 from controller.monitoring.pump_health import PumpHealth
@@ -47,6 +48,7 @@ class CalibrationSummary:
         return json_fields(self)
 
 
+@on_one_thread
 @converting_arguments
 def calibrate(
     target: FilePath,

@@ -20,6 +20,7 @@ from controller.api._arguments import (
     time_text,
     write_text,
 )
+from controller.api._threads import on_one_thread
 from controller.errors import InputError
 from controller.formulations.catalogue import DEFAULT, known_name
 from controller.formulations.selection import plan_with
@@ -70,6 +71,7 @@ class _Task:
     solver: str | None = None
 
 
+@on_one_thread
 @converting_arguments
 def plan(
     target: FilePath,

@@ -20,6 +20,7 @@ from controller.api._arguments import (
     time_text,
     write_text,
 )
+from controller.api._threads import on_one_thread
 from controller.errors import InputError
 from controller.network.conditions import DAY_S
 from controller.network.schedule import at_file_speeds, schedule_csv
@@ -96,6 +97,7 @@ class SimulationSummary:
         return json_fields(self)
 
 
+@on_one_thread
 @converting_arguments
 def simulate(
     target: FilePath,

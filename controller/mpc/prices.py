@@ -86,7 +86,7 @@ def _pattern_prices(
             rows = [(from_s + a, from_s + b, price) for (a, price), b in zip(past.points(), ends_s, strict=True)]
             values = prices[pump].sample(times_s)
             values[len(times_s) - len(later_s) :] = estimated(
-                site.zone, [rows], later_s.astype(float) + start.timestamp()
+                site.zone, [rows], later_s.astype(float) + start.timestamp(), is_weekly=True
             )
             forecasts[past] = StepSeries.sampled(times_s, values)
         prices[pump] = forecasts[past]
@@ -118,7 +118,7 @@ def _meter_prices(
     if own and not tariff.add_bands:
         prices[gaps] = own.sample(times_s[gaps])
     else:
-        prices[gaps] = tariff.market_factor * estimated(site.zone, sources, moments_s[gaps])
+        prices[gaps] = tariff.market_factor * estimated(site.zone, sources, moments_s[gaps], is_weekly=True)
         prices += own.sample(times_s) if own else 0
     return StepSeries.sampled(times_s, prices), int(times_s[gaps][0]) if gaps.any() else None
 

@@ -6,11 +6,13 @@ from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from controller.control.core import Controller
 from controller.control.inputs import CycleDue, LevelReading, LinkReading, ServiceFault
 from controller.network.inp.reader import parse_network
+from controller.network.series import StepSeries
 from controller.planning.plan import Violation
 from controller.site.data_files import SiteData
 from controller.site.loader import default_site
@@ -132,6 +134,19 @@ def test_the_timer_and_a_straying_level_ask_for_a_plan():
     bench.leak_lps["High"] = 8
     assert bench.run(10 * MINUTE).replan is None
     assert bench.run(10 * MINUTE).replan == "tank High strayed from the plan"
+
+
+@pytest.mark.parametrize(("headroom_m", "is_early"), [(0.03, True), (0.5, False), (-0.5, False)])
+def test_a_smaller_stray_asks_for_a_plan_where_it_uses_up_the_headroom_for_high_demand(headroom_m, is_early):
+    bench = Bench(peaks())
+    bench.report()
+    outcome = bench.outcome(P1=1)
+    times_s, levels_m = outcome.plan.trajectory.times_s, outcome.plan.trajectory.levels_m["High"]
+    floor_m = StepSeries.constant(np.interp(2.25 * 3600, times_s, levels_m) - headroom_m)
+    plan = replace(outcome.plan, high_demand_floors_m={"High": floor_m})
+    bench.core.activate_plan("a", replace(outcome, plan=plan), bench.now)
+    bench.leak_lps["High"] = 8
+    assert bench.run(10 * MINUTE).replan == ("tank High is nearing a limit" if is_early else None)
 
 
 def test_starts_and_run_times_carry_across_plans_and_restarts():

@@ -87,6 +87,17 @@ def test_a_burst_that_the_model_knows_nothing_of_brings_on_more_pumps():
     assert bench.order_of("P2") == (True, "fallback") and bench.lowest_m["Low"] > 0.7
 
 
+@pytest.mark.parametrize("leak_lps", [28, 40])
+def test_a_level_that_falls_while_the_model_has_it_rising_brings_on_a_pump_above_the_reserve(leak_lps):
+    bench = Bench(peaks(), Low=1.3)
+    bench.leak_lps["Low"] = leak_lps
+    bench.follow(P1=1)
+    while not bench.settings["P2"]:
+        assert bench.levels_m["Low"] > bench.site.reserve_m("Low", START)
+        bench.run(MINUTE)
+    assert bench.levels_m["Low"] < 1.1 and not bench.settings["Booster"]
+
+
 def test_the_guard_keeps_pumps_apart_that_may_not_run_together():
     bench = Bench(peaks(exclusive=[{"pumps": ["P1", "P2"]}]), Low=0.6)
     bench.leak_lps["Low"] = 28

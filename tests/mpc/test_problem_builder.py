@@ -57,6 +57,21 @@ def test_unpublished_hours_are_estimated_from_earlier_days_and_flagged():
     assert found.estimated_from == START + 2 * HOUR and "estimates" in found.notices[0]
 
 
+def test_unpublished_prices_follow_days_of_the_same_kind():
+    bench = Bench(peaks())  # on a Monday
+    bench.take(MarketPrices(START - 7 * 24 * HOUR, 3600, (0.3,) * 5 * 24 + (0.1,) * 2 * 24))
+    by_day = priced(bench).prices["P1"].sample([day * 86400 + 3600 for day in range(7)])
+    assert by_day == pytest.approx([0.3] * 5 + [0.1] * 2, abs=0.015)
+
+
+@pytest.mark.parametrize(("over_m", "hours"), [(0.001, 0.5), (0.1, 1.5)])
+def test_a_level_above_its_top_has_as_long_to_fall_as_demand_needs(over_m, hours):
+    bench = Bench(peaks(), High=3.88 + over_m)
+    bench.report()
+    tanks = bench.problem().tanks
+    assert (tanks["High"].first_top[0], tanks["Low"].first_top) == (hours * 3600, None)
+
+
 def test_later_prices_replace_earlier_ones_and_a_repeat_is_no_news():
     bench = Bench(peaks(tariff={**NIGHT, "add_bands": True, "market_factor": 2}))
     bench.take(MarketPrices(START, 3600, (1.0,) * 24))

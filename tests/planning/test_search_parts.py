@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from controller.network.series import StepSeries
 from controller.planning.budget import Budget
 from controller.planning.discretization import discretize
+from controller.planning.evaluation.halts import HaltRisk
 from controller.planning.evaluation.incumbent import IncumbentTracker
 from controller.planning.evaluation.objective import ScheduleEvaluator
 from controller.planning.evaluation.verify import verify
@@ -19,7 +20,9 @@ from controller.planning.problem import Forced, LinkHistory, LinkLimits
 from controller.planning.pump_assignment import assign_pumps
 from controller.planning.rounding import joined, repair_starts, schedule_of
 from controller.planning.search.perturbation import perturbed
+from controller.planning.slp.integer_step import integer_step
 from controller.planning.slp.linear_model import LinearModel
+from controller.planning.slp.soft_constraints import SoftConstraints
 from controller.planning.slp.switch_variables import switch_variables
 from controller.planning.surrogate.snapshots import SnapshotSampler
 from controller.planning.switching_limits import link_violations, switching_violations
@@ -139,3 +142,29 @@ def test_a_schedule_that_only_ends_low_is_preferred_to_a_lighter_penalty_that_em
         assert tracker.best is idle and idle.fails_supply
         tracker.prefer_supply()
     assert tracker.best is ends_low
+
+
+@given(st.integers(0, 10_000))
+def test_a_step_keeps_every_row_that_holds_without_it(seed):
+    rng, rows = np.random.default_rng(seed), SoftConstraints(np.ones(8))
+    for slack in range(3):
+        # Rows that tie where nothing moves, as those of a level at a switch do.
+        for variable in rng.permutation(8)[:5]:
+            rows.add(slack, 1e4, -np.eye(8)[variable], -rng.integers(3) / 60 * (slack > 0))
+    costs = rng.uniform(0.1, 1, 8) * np.tile([1, -1], 4) + 0.05
+    step = integer_step(costs, rows, 1 / 60, random.Random(seed), Budget())
+    assert rows.penalty(step) == pytest.approx(0, abs=1e-6) and costs @ step <= 0
+
+
+def test_the_risk_of_a_halt_is_learnt_for_each_kind_of_switch():
+    def booster_starts(hour, a):
+        return {"A": hours((0, a)), "B": hours((0, 0)), "C": hours((0, 0), (hour, 1), (20, 0))}
+
+    risk = HaltRisk(PROBLEM)
+    assert not risk and risk.of(booster_starts(3, 0)) == 0
+    for replay in range(100):
+        risk.record(booster_starts(3, 0), 3 * HOUR if replay % 2 else 24 * HOUR, bool(replay % 2))
+        risk.record(booster_starts(3, 1), 24 * HOUR, False)
+    assert risk.of(booster_starts(9, 0)) == pytest.approx(0.5, abs=0.02)
+    assert 0 < risk.of(booster_starts(9, 1)) < 0.02
+    assert risk.least_samples(booster_starts(9, 0)) == 50  # half of its replays never reached the stop

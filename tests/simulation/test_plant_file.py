@@ -181,6 +181,7 @@ def test_a_reserve_in_hours_is_the_models_for_the_baselines_too(on_plant):
         ([("Works", "River")], "it lacks the reservoirs Works"),
         ([("Foot", "Toe")], "it lacks the junctions Foot"),
         ([("R7 ", "R9 ")], "it has no link R7"),
+        ([(PUMPS[-1], "{0} {2} {1} {3} {4}\n".format(*PUMPS[-1].split()))], "its pump Booster .* other way round"),
         ([("0.3      6 ", "0.3      7 ")], "its tank Town works from 0.30 to 7.00 m, not 0.30 to 6.00"),
     ],
 )

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from controller.api import simulate
 from controller.network.inp.reader import read_network
@@ -76,3 +77,58 @@ def test_a_tank_whose_inlet_reopens_late_does_not_starve_the_next(tmp_path):
     assert [each[:58] for each in reserve_warnings(load_target(path), {})] == [
         "Tank Mid will fall below its reserve: its inlet V shuts at"
     ]
+
+
+def with_bypass(folder, name, roughness, demand_lps, level_m):
+    """A high source feeds the town by gravity through a bypass, which shuts when the tank runs low."""
+    text = dale_text(
+        junctions=["Intake 10 0", "Works 10 0", f"Green 25 {demand_lps} day", "Lane 30 6 day"],
+        reservoirs=["River 84"],
+        tanks=[f"Top 70 {level_m} 0.5 5 30 0"],
+        pipes=[
+            "suction River Intake 10 400 120",
+            f"main Works Green 3000 200 {roughness}",
+            "lane Green Lane 600 150 120",
+            "riser Green Top 400 250 120",
+            "bypass Intake Works 5 300 120",
+        ],
+        pumps=["A Intake Works HEAD lift"],
+        curves=["lift 70 30"],
+        controls=["LINK bypass CLOSED IF NODE Top BELOW 2.5", "LINK bypass OPEN IF NODE Top ABOVE 3.5"],
+    )
+    (path := folder / f"{name}.inp").write_text(text)
+    return path
+
+
+def test_a_rough_main_is_not_taken_for_an_open_bypass_and_a_worn_pump(tmp_path):
+    model, plant = with_bypass(tmp_path, "model", 120, 30, 1.6), with_bypass(tmp_path, "plant", 95, 42, 1.6)
+    found = simulate(model, plant=plant, days=0.5, time_limit=0.3)
+    assert found.learnt["flow_factors"]["A"] > 0.85 and found.learnt["friction_factors"]["Top"] > 1.2
+
+
+def test_a_gravity_feed_that_cannot_meet_all_demand_is_still_reopened(tmp_path):
+    found = simulate(with_bypass(tmp_path, "model", 120, 24, 2.2), days=3, time_limit=0.3)
+    assert found.violations == [] and found.saving > 0.1
+
+
+def test_a_tank_that_only_the_plants_controls_fill_is_a_limit_that_the_baseline_breaks(tmp_path):
+    controls = ["LINK A OPEN AT TIME 0", "LINK B CLOSED AT TIME 0"]
+    for name, demand_lps in (("model", 26), ("plant", 14)):
+        junctions = ["Intake 10 0", "Works 10 0", f"Green 25 {demand_lps} day", "Lane 30 6 day"]
+        (tmp_path / f"{name}.inp").write_text(dale_text(junctions=junctions, controls=controls))
+    found = simulate(tmp_path / "model.inp", plant=tmp_path / "plant.inp", days=1, time_limit=0.3)
+    assert found.violations == [] and [each[:16] for each in found.baseline_only_violations] == ["tank Top is full"]
+    assert any("allow_full = true under [tank.Top]" in notice for notice in found.notices)
+
+
+def test_python_plans_on_one_thread_as_the_command_line_does(monkeypatch):
+    threads, step = set(), closed_loop.mpc_step
+
+    def watched(request):
+        threads.update(each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"])
+        return step(request)
+
+    monkeypatch.setattr(closed_loop, "mpc_step", watched)
+    with threadpool_limits(2, "blas"):
+        simulate(NETWORK_FILE, days=0.05, time_limit=0.1)
+    assert threads == {1}

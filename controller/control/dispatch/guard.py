@@ -61,12 +61,13 @@ class Guard:
         """Starts and ends excursions, and returns the tanks whose excursion has just begun."""
         state, begun = self._state, []
         known = state.known_tanks()
+        read = [name for name, monitor in state.monitors.items() if name in known or monitor.may_be_burst(now_s)]
+        self._since_switch = {name: self._levels_since_switch(name) for name in read}
         demands = {name: sign for name, monitor in state.monitors.items() if (sign := monitor.switch_demand(now_s))}
         bursts = [name for name in state.monitors if self._needs_more_than_local_control(name, now_s)]
         watched = dict.fromkeys([*known, *demands, *bursts])
         self.excursions = {tank: excursion for tank, excursion in self.excursions.items() if tank in watched}
         self._full &= set(known)
-        self._since_switch = {name: self._levels_since_switch(name) for name in known}
         for name in watched:
             tank, level_m = state.site.network.tanks[name], state.sensors[name].steady_m
             full_m = tank.min_m + tank.range_m * (_NO_LONGER_FULL if name in self._full else _FULL)
