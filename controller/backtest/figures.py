@@ -14,6 +14,7 @@ _SDS = 2.0  # each way, for the range
 _UNMETERED_SD = 0.05  # of the replay's cost, where no power was measured
 _LEAST_SD = 0.005  # of the bill: two runs of the controller on nearly the same plant differ by this
 _STORED_SD = 0.3  # of the stored water's value
+_LEAST_STORED = 0.1  # of the tanks' room: a smaller difference gives no price for water
 _LEAST_METERED = 0.5  # of the energy
 
 
@@ -100,7 +101,8 @@ def _errors(
     # carried from one day to the next, so the days are taken in weeks.
     count = max(round(len(daily_ours) / 7), 2)
     weeks = np.arange(len(daily_ours)) * count // len(daily_ours)
-    surprises = np.bincount(weeks, daily_ours - (ours.sum() / (replayed.sum() or 1)) * daily_replayed)
+    daily_ours = daily_ours - _daily_stored_value(backtest, saving, len(daily_ours))
+    surprises = np.bincount(weeks, daily_ours - (daily_ours.sum() / (replayed.sum() or 1)) * daily_replayed)
     variation = np.sqrt(2 * count / (count - 1) * np.sum(surprises**2)) / bill
     return {
         "the replay's distance from the meters": (1 - share) * float(np.hypot(mismatch, _UNMETERED_SD * (1 - metered))),
@@ -109,6 +111,16 @@ def _errors(
         "the value of the water that is left": _STORED_SD * abs(saving.stored_value) / bill,
         "the change from one part of the period to another": float(np.hypot(variation, _LEAST_SD)),
     }
+
+
+def _daily_stored_value(backtest: Backtest, saving: Saving, days: int) -> Floats:
+    """The saving's stored water, by the day on which it was stored. Drawing the tanks down once is no surprise."""
+    shares = (run.recorder.daily_storage for run in (backtest.experiment.controlled, backtest.experiment.baseline))
+    ours, theirs = (np.interp(np.arange(days + 1), np.arange(len(each)), each) for each in shares)
+    changes = np.diff(ours - theirs)
+    if abs(changes.sum()) < _LEAST_STORED:
+        return np.zeros(days)
+    return np.asarray(saving.stored_value * changes / changes.sum())
 
 
 def _months(backtest: Backtest, recorded: Floats | None, replayed: Floats, ours: Floats) -> list[Month]:
