@@ -14,7 +14,6 @@ _SDS = 2.0  # each way, for the range
 _UNMETERED_SD = 0.05  # of the replay's cost, where no power was measured
 _LEAST_SD = 0.005  # of the bill: two runs of the controller on nearly the same plant differ by this
 _STORED_SD = 0.3  # of the stored water's value
-_LEAST_STORED = 0.1  # of the tanks' room: a smaller difference gives no price for water
 _LEAST_METERED = 0.5  # of the energy
 
 
@@ -98,12 +97,13 @@ def _errors(
     levels = calibration.history.of("level")
     area_sd = float(np.average([sds["area", t.id] if t.id in levels else 1 for t in tanks], weights=volumes_m3))
     # Another run of this length would differ by as much as this one's own error, hence twice the variance. Water is
-    # carried from one day to the next, so the days are taken in weeks.
-    count = max(round(len(daily_ours) / 7), 2)
-    weeks = np.arange(len(daily_ours)) * count // len(daily_ours)
-    daily_ours = daily_ours - _daily_stored_value(backtest, saving, len(daily_ours))
-    surprises = np.bincount(weeks, daily_ours - (daily_ours.sum() / (replayed.sum() or 1)) * daily_replayed)
-    variation = np.sqrt(2 * count / (count - 1) * np.sum(surprises**2)) / bill
+    # carried from one day to the next, so the days are taken in weeks. The first draws the tanks down once, which the
+    # term for the water that is left already counts.
+    usual_ours, usual_replayed = (each[int(len(each) > 2) :] for each in (daily_ours, daily_replayed))
+    count = max(round(len(usual_ours) / 7), 2)
+    weeks = np.arange(len(usual_ours)) * count // len(usual_ours)
+    surprises = np.bincount(weeks, usual_ours - (usual_ours.sum() / (usual_replayed.sum() or 1)) * usual_replayed)
+    variation = np.sqrt(2 * count / (count - 1) * np.sum(surprises**2) * len(daily_ours) / len(usual_ours)) / bill
     return {
         "the replay's distance from the meters": (1 - share) * float(np.hypot(mismatch, _UNMETERED_SD * (1 - metered))),
         "pumps that are used more or less than they were": (1 - share) * float(np.linalg.norm(moved * pump_sds)),
@@ -111,16 +111,6 @@ def _errors(
         "the value of the water that is left": _STORED_SD * abs(saving.stored_value) / bill,
         "the change from one part of the period to another": float(np.hypot(variation, _LEAST_SD)),
     }
-
-
-def _daily_stored_value(backtest: Backtest, saving: Saving, days: int) -> Floats:
-    """The saving's stored water, by the day on which it was stored. Drawing the tanks down once is no surprise."""
-    shares = (run.recorder.daily_storage for run in (backtest.experiment.controlled, backtest.experiment.baseline))
-    ours, theirs = (np.interp(np.arange(days + 1), np.arange(len(each)), each) for each in shares)
-    changes = np.diff(ours - theirs)
-    if abs(changes.sum()) < _LEAST_STORED:
-        return np.zeros(days)
-    return np.asarray(saving.stored_value * changes / changes.sum())
 
 
 def _months(backtest: Backtest, recorded: Floats | None, replayed: Floats, ours: Floats) -> list[Month]:

@@ -96,6 +96,7 @@ STALLED_ROUNDS = 4  # with no gain, after which such a search stops although a v
 FIRST_PLAN_ROUNDS = 2  # likewise, where there is no last plan to start from
 SECOND_START_GAP = 0.003  # a further initial schedule is improved if it promises to come this close to the incumbent
 REPAIR_COST, OTHER_REPAIR_COST = 0.5, 0.01  # of the water past a level's limit; of the whole cost, for other limits
+OPEN_GAP, QUICK_WORK_S = 0.01, 0.2  # so are all of them, at this gap to the relaxation and within this work
 DOUBTFUL_GAP = 0.08  # a re-plan that costs this much more than the look-ahead's relaxation goes on to the MILP
 ACCEPTANCE = 0.003  # the search may move to a schedule this much more expensive than the best, to leave a local optimum
 LEAST_GAIN = 0.01  # of the cost: for a search with no patience, a smaller gain is none

@@ -125,9 +125,16 @@ class LocalSearch:
             starts += [self._evaluated(repair_starts(self._discretization, each, rng)) for each in merged if each]
         for number, start in enumerate(sorted(starts, key=self._promise)):
             best = self.best.evaluation
-            if not number or self._promise(start) < best.merit + tuning.SECOND_START_GAP * best.scale:
+            is_promising = self._promise(start) < best.merit + tuning.SECOND_START_GAP * best.scale
+            is_open = self._budget.spent_s < tuning.QUICK_WORK_S and self._gap() > tuning.OPEN_GAP
+            if not number or is_promising or is_open:
                 self._with_insertions(self._improved(start))
         self._shave_peaks()
+
+    def _gap(self) -> float:
+        """How far the incumbent is above the look-ahead's relaxation, as a share of its cost."""
+        best, bound = self.best.evaluation, self._outlook.objective if self._outlook else None
+        return 0.0 if bound is None else (best.objective - best.other_costs.get("starts", 0) - bound) / best.scale
 
     def _peaks_above_targets(self) -> list[ChargedPeak]:
         meters, best = self._tracker.evaluator.meters, self.best
@@ -218,8 +225,7 @@ class LocalSearch:
             return tuning.FIRST_PLAN_ROUNDS
         if self._tracker.evaluator.unavoidable or not outlook or outlook.objective is None:
             return 1
-        gap = best.evaluation.objective - best.evaluation.other_costs.get("starts", 0) - outlook.objective
-        return 2 if gap > tuning.DOUBTFUL_GAP * best.evaluation.scale else 0
+        return 2 if self._gap() > tuning.DOUBTFUL_GAP else 0
 
     def make_safe(self) -> None:
         """Makes sure that the incumbent is no worse for supply than level control, however small the budget was.

@@ -90,7 +90,9 @@ def _limit_extremes(rows: SoftConstraints, model: LinearModel, extremes: _Extrem
     for floors_m, weights in floors:
         rows.add_near(keys, weights, shifts_m, floors_m[spans] - lowest_m, reach_m)
     overshoot_m = OVERSHOOT * sampler.range_m * np.where(sampler.avoid_filling & ~model.full.any(axis=0), -1, 1)
-    ceiling_m = np.minimum(evaluator.ceiling_m(ends_s), sampler.brim_m + overshoot_m)
+    # A level cannot jump, so a ceiling that drops at a knot already holds there.
+    ceiling_m = np.minimum(evaluator.ceiling_m(ends_s), evaluator.ceiling_m(np.minimum(ends_s + 1, ends_s[-1])))
+    ceiling_m = np.minimum(ceiling_m, sampler.brim_m + overshoot_m)
     fills = np.vstack([np.zeros(tanks), model.full.cumsum(axis=0)])
     ceiling_m[fills[model.rows[1:] + 1] > fills[(model.rows[:-1] - 1).clip(0)]] = np.inf
     over_m = highest_m + clearance_m - ceiling_m[spans]
