@@ -11,7 +11,7 @@ from controller.site.data_files import PriceRow
 from controller.timing import utc
 
 DAYS_BACK = 14
-_WEEKLY_HALF_LIFE_DAYS, _OTHER_KIND = 3, 0.05  # the last is the weight of a day of the other kind
+_OTHER_KIND = 0.02  # the weight of a weekend for a working day, and the other way round
 _EPOCH_WEEKDAY = 3
 
 
@@ -46,7 +46,7 @@ def estimated(
     known_s = np.arange(anchor_s // 60 * 60 - DAYS_BACK * 86400, anchor_s + 2 * 86400, 60.0)
     known = published(sources, known_s)
     known_s, known = known_s[~np.isnan(known)], known[~np.isnan(known)]
-    weights = 0.5 ** (np.abs(known_s - anchor_s) / 86400 / (_WEEKLY_HALF_LIFE_DAYS if is_weekly else 1))
+    weights = 0.5 ** (np.abs(known_s - anchor_s) / 86400)
     places, wanted = _places(zone, known_s), _places(zone, times_s)
     sums = np.array([np.bincount(places, each, minlength=2 * 1440) for each in (weights * known, weights)])
     totals, shares = (sums + (_OTHER_KIND if is_weekly else 1) * np.roll(sums, 1440, axis=1))[:, wanted]

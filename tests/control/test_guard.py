@@ -83,8 +83,10 @@ def test_a_burst_that_the_model_knows_nothing_of_brings_on_more_pumps():
     bench = Bench(peaks(), Low=1.2)
     bench.leak_lps["Low"] = 28
     bench.follow(P1=1)
-    bench.run(4 * HOUR)
-    assert bench.order_of("P2") == (True, "fallback") and bench.lowest_m["Low"] > 0.7
+    bench.run(3 * HOUR)
+    assert bench.order_of("P2") == (True, "fallback")
+    bench.run(HOUR)
+    assert bench.lowest_m["Low"] > 1.0
 
 
 @pytest.mark.parametrize("leak_lps", [28, 40])

@@ -22,6 +22,7 @@ _DRAINED = 0.1  # without a new plan, the guard acts until the level is this far
 _FULL, _NO_LONGER_FULL = 0.998, 0.99
 
 _DOUBTED_MARGIN = 0.8  # of the plans' margin: where the guard acts for a level that falls against the model
+_RESPONSE_S = 120  # for the next reading to come, and a pump to start
 _SHORT_RUN_S = 900
 _SWITCH_TIMEOUT_S = 1200  # a low float switch that stays active for this long needs another pump
 
@@ -128,9 +129,12 @@ class Guard:
         spare_m = monitor.low_m - state.lowest_m(name, now_s)
         if spare_m < action_margin_m:
             return 1
-        # A model that has the level rising while it falls also makes the smoothed level lag.
-        if spare_m < _DOUBTED_MARGIN * margin_m and monitor.sensor.rate_mps > 0 and self._is_moving_away(name, 1):
-            return 1
+        if self._is_moving_away(name, 1):
+            # A level that falls faster than the model has it leaves the smoothed one behind.
+            sensor = monitor.sensor
+            next_m = spare_m + min(sensor.level_m - sensor.steady_m, 0) + min(sensor.rate_mps, 0) * _RESPONSE_S
+            if next_m < (_DOUBTED_MARGIN * margin_m if sensor.rate_mps > 0 else action_margin_m):
+                return 1
         return -1 if top_m is not None and monitor.high_m >= (top_m + tank.max_m) / 2 else 0
 
     def _is_over(self, name: str, now_s: float) -> bool:

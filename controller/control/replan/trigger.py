@@ -10,7 +10,8 @@ _WAIT_FOR_READINGS = timedelta(seconds=10)  # the first plan waits this long for
 _FIRST_RETRY_S = 15.0
 _BETWEEN_STRAYS_S = 30.0
 # Levels may bring this many plans at once, and after those one in each such time. The guard needs no plan to act.
-_LEVEL_PLANS, _LEVEL_PLAN_EVERY_S = 4, 2 * 3600.0
+_LEVEL_PLANS, _LEVEL_PLAN_EVERY_S = 6, 2 * 3600.0
+_KEPT_FROM_STRAYS, _KEPT_FROM_HEADROOM = 3, 1  # of those plans, for more urgent reasons
 _WARNING_S = 900  # a plan is made this long before the last one would take a level to the guard
 _LEAST_STRAY = 0.005  # of its range: a level that is closer to the plan's would get the same plan again
 _EARLY_STRAY, _EARLY_S = 0.4, 2 * 3600  # this share of `stray` is enough, if it uses up the headroom this soon
@@ -113,8 +114,7 @@ class ReplanTrigger:
             tank, rules, level_m = state.site.network.tanks[name], state.site.tanks[name], state.sensors[name].steady_m
             error_m = level_m - plan.level_m(name, now_s)
             stray_m = error_m - plan.offsets_m.get(name, 0)
-            # The last of these plans is kept for a level that nears a limit.
-            if abs(stray_m) > rules.stray.span_m(tank) and self._level_plans >= 2:
+            if abs(stray_m) > rules.stray.span_m(tank) and self._level_plans >= 1 + _KEPT_FROM_STRAYS:
                 return f"tank {name} strayed from the plan"
             if abs(stray_m) > _LEAST_STRAY * tank.range_m:
                 (lowest_m, highest_m), top_m = plan.level_range_m(name, now_s, _WARNING_S), state.influence.top_m[name]
@@ -126,7 +126,8 @@ class ReplanTrigger:
             # Where pumps cannot outrun demand, waiting until the limit is near would be too late.
             # A plan that has no headroom to begin with already does what it can.
             early_m = _EARLY_STRAY * rules.stray.span_m(tank)
-            if stray_m < -early_m < plan.headroom_m(name, now_s, _EARLY_S) < -error_m:
+            may_plan = self._level_plans >= 1 + _KEPT_FROM_HEADROOM
+            if may_plan and stray_m < -early_m < plan.headroom_m(name, now_s, _EARLY_S) < -error_m:
                 return f"tank {name} is nearing a limit"
         return None
 
