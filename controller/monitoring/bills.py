@@ -57,12 +57,13 @@ class Saving:
 
     def parts(self, unit: str) -> str:
         """The bill and the stored water, in a sentence each."""
+        why = ", as water is worth more in some tanks than in others" if self.stored_m3 * self.stored_value < 0 else ""
         share = "" if self.bill_share is None else f" ({abs(self.bill_share):.1%})"
         return (
             f"The {'energy' if unit == 'kWh' else 'bill'} is {_amount(self.bill_saved, unit)}{share} "
             f"{'lower' if self.bill_saved >= 0 else 'higher'}. "
             f"The tanks hold {abs(self.stored_m3):,.0f} m³ {'more' if self.stored_m3 >= 0 else 'less'}, "
-            f"which {'adds' if self.stored_value >= 0 else 'takes off'} {_amount(self.stored_value, unit)}."
+            f"which {'adds' if self.stored_value >= 0 else 'takes off'} {_amount(self.stored_value, unit)}{why}."
         )
 
     def caveat(self, name: str = "the baseline") -> str:

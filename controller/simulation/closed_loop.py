@@ -37,13 +37,21 @@ class ControllerStats:
     plans: int = 0
     plan_seconds: float = 0.0
     failures: Counter[str] = field(default_factory=Counter)  # of plans, by cause
-    alarms: list[Alarm] = field(default_factory=list)  # as they were raised
+    alarms: list[Alarm] = field(default_factory=list)  # as they were raised, with the time that each cleared
     # For each re-plan, the share of the coming hour in which a link's state differs from the last plan's.
     changes: list[float] = field(default_factory=list)
     triggers: Counter[str] = field(default_factory=Counter)  # of plans, by why they were made
     # Every half hour: the time, and each tank's level as the plan then in force had predicted it.
     predicted_m: list[tuple[int, dict[str, float]]] = field(default_factory=list)
     estimate: Estimate | None = None  # the last
+
+    def note_alarm(self, alarm: Alarm) -> None:
+        if alarm.active:
+            self.alarms.append(alarm)
+            return
+        for index, raised in enumerate(self.alarms):
+            if raised.active and raised.key == alarm.key:
+                self.alarms[index] = replace(raised, cleared_at=alarm.cleared_at)
 
 
 class SynchronousLoop:
@@ -88,7 +96,8 @@ class SynchronousLoop:
 
     def _fast_step(self, now: datetime) -> StepResult:
         result = self.core.step(now)
-        self.stats.alarms += [alarm for alarm in result.alarms if alarm.active]
+        for alarm in result.alarms:
+            self.stats.note_alarm(alarm)
         self._on_commands(result.commands, now)
         return result
 

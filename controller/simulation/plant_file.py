@@ -47,11 +47,11 @@ def plant_site(model: Site, path: Path) -> Site:
     valves = [name for name in model.valves if name not in theirs.links or name in theirs.pumps]
     faults = [f"it has no link {some(valves)}"] * bool(valves)
     if lost := [name for name in ours.junctions if name not in theirs.junctions]:
-        faults.append(f"it lacks the junctions {some(lost)}")
+        faults.append(f"it lacks the {_named('junctions', lost)}")
     for kind in ("tanks", "pumps", "reservoirs"):
         expected, found = getattr(ours, kind), getattr(theirs, kind)
-        faults += [f"it lacks the {kind} {some(ids)}"] if (ids := [n for n in expected if n not in found]) else []
-        faults += [f"it has the extra {kind} {some(ids)}"] if (ids := [n for n in found if n not in expected]) else []
+        faults += [f"it lacks the {_named(kind, ids)}"] if (ids := [n for n in expected if n not in found]) else []
+        faults += [f"it has the extra {_named(kind, ids)}"] if (ids := [n for n in found if n not in expected]) else []
     faults += [
         f"its tank {name} works from {other.min_m:.2f} to {other.max_m:.2f} m, not {tank.min_m:.2f} to {tank.max_m:.2f}"
         for name, tank in ours.tanks.items()
@@ -59,7 +59,7 @@ def plant_site(model: Site, path: Path) -> Site:
         if max(abs(other.min_m - tank.min_m), abs(other.max_m - tank.max_m)) > _SAME_M
     ]
     faults += [
-        f"its pump {name} lifts from {pump.end} to {pump.start}, which is the other way round"
+        f"its pump {name} lifts from {pump.end} to {pump.start}, which is the other way round, so swap its nodes"
         for name, pump in ours.pumps.items()
         if (twin := theirs.pumps.get(name)) and (twin.start, twin.end) == (pump.end, pump.start)
     ]
@@ -68,6 +68,10 @@ def plant_site(model: Site, path: Path) -> Site:
             f"--plant {path}: {'; '.join(faults[:5])}. Give a file with the ids and the tank limits of {ours.name}."
         )
     return on_network(model, theirs)
+
+
+def _named(kinds: str, ids: list[str]) -> str:
+    return f"{kinds if ids[1:] else kinds[:-1]} {some(ids)}"
 
 
 def on_network(model: Site, theirs: Network) -> Site:

@@ -156,6 +156,7 @@ def summary(experiment: Experiment) -> dict[str, Any]:
         "alarms": [
             {
                 "minute": (alarm.raised_at - scenario.start).total_seconds() / 60,
+                "cleared_minute": alarm.cleared_at and (alarm.cleared_at - scenario.start).total_seconds() / 60,
                 "key": alarm.key,
                 "message": alarm.message,
             }

@@ -176,10 +176,10 @@ def test_a_reserve_in_hours_is_the_models_for_the_baselines_too(on_plant):
 @pytest.mark.parametrize(
     ("pairs", "words"),
     [
-        ([("Hill ", "Top ")], "it lacks the tanks Hill; it has the extra tanks Top"),
-        ([("P3 ", "P9 ")], "it lacks the pumps P3; it has the extra pumps P9"),
-        ([("Works", "River")], "it lacks the reservoirs Works"),
-        ([("Foot", "Toe")], "it lacks the junctions Foot"),
+        ([("Hill ", "Top ")], "it lacks the tank Hill; it has the extra tank Top"),
+        ([("P3 ", "P9 ")], "it lacks the pump P3; it has the extra pump P9"),
+        ([("Works", "River")], "it lacks the reservoir Works"),
+        ([("Foot", "Toe")], "it lacks the junction Foot"),
         ([("R7 ", "R9 ")], "it has no link R7"),
         ([(PUMPS[-1], "{0} {2} {1} {3} {4}\n".format(*PUMPS[-1].split()))], "its pump Booster .* other way round"),
         ([("0.3      6 ", "0.3      7 ")], "its tank Town works from 0.30 to 7.00 m, not 0.30 to 6.00"),

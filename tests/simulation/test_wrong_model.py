@@ -121,6 +121,12 @@ def test_a_tank_that_only_the_plants_controls_fill_is_a_limit_that_the_baseline_
     assert any("allow_full = true under [tank.Top]" in notice for notice in found.notices)
 
 
+def test_an_alarm_has_the_time_at_which_it_cleared():
+    found = simulate(NETWORK_FILE, days=0.25, time_limit=0.2, fault=["trip:P1:1h:1h", "trip:P2:3h:9h"])
+    spans = {each["key"].split(".")[1]: (each["minute"], each["cleared_minute"]) for each in found.alarms}
+    assert spans == {"P1": pytest.approx((60, 120), abs=10), "P2": (pytest.approx(180, abs=10), None)}
+
+
 def test_python_plans_on_one_thread_as_the_command_line_does(monkeypatch):
     threads, step = set(), closed_loop.mpc_step
 

@@ -9,10 +9,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from controller.control.outputs import Alarm
 from controller.monitoring.charges import CHARGE_NAMES
 from controller.network.conditions import DAY_S
 from controller.simulation.experiment import Experiment, RunResult
 from controller.simulation.summary import learnt, notes, predictions
+from controller.site.model import Site
 from controller.text import days_text, format_duration, some
 
 _QUIET_S = 5.0
@@ -42,6 +44,9 @@ def showing_progress(span_s: int) -> Iterator[Callable[[int], None]]:
         yield show
 
 
+_DRIFT_DAYS = 7  # in a shorter run, a trend is mostly that of the prices
+
+
 def print_experiment(experiment: Experiment) -> None:
     site, recorder, stats = experiment.scenario.site, experiment.controlled.recorder, experiment.stats
     baselines = {"Baseline": experiment.baseline} | (
@@ -59,15 +64,22 @@ def print_experiment(experiment: Experiment) -> None:
         )
         print(f"{name}: {baseline.control}.", *filter(None, lines), sep="\n  ")
     print()
-    if (drift := recorder.storage_drift) is not None:
+    if (drift := recorder.storage_drift) is not None and len(recorder.daily_storage) > _DRIFT_DAYS:
         print(f"After the first day, storage drifts by {drift:+.2%} of the tanks' room a day.")
     print(f"{stats.plans} plans took {format_duration(stats.plan_seconds)}.", *notes(experiment))
     _print_model_fit(experiment)
-    _print_list("Alarms", [f"{site.local_text(alarm.raised_at)}: {alarm.message}" for alarm in stats.alarms])
+    _print_list("Alarms", [_alarm_text(site, alarm) for alarm in stats.alarms])
     _print_list("Limits that the baseline breaks", list(map(str, experiment.baseline.recorder.violations)))
     _print_list("Limits that Pumphouse breaks", list(map(str, recorder.violations)))
     if not recorder.violations:
         print("\nPumphouse keeps every limit.")
+
+
+def _alarm_text(site: Site, alarm: Alarm) -> str:
+    end = (
+        f"It cleared on {site.local_text(alarm.cleared_at)}." if alarm.cleared_at else "It was still active at the end."
+    )
+    return f"{site.local_text(alarm.raised_at)}: {alarm.message} {end}"
 
 
 def _print_model_fit(experiment: Experiment) -> None:

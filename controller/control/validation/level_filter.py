@@ -108,7 +108,8 @@ class LevelValidator:
     def fault(self) -> str | None:
         """What is wrong with the reading."""
         if self.memory and self.is_stuck:
-            return f"it is frozen at {self.memory.reading_m:.2f} m, though the level should have changed"
+            burst = ", unless a burst takes the water" if self.memory.steady_m > self.memory.reading_m else ""
+            return f"it is frozen at {self.memory.reading_m:.2f} m, though the level should have changed{burst}"
         return self._fault
 
     def reset(self) -> None:
