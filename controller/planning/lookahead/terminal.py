@@ -51,6 +51,13 @@ class Outlook:
         return float(self.solution.costs[: len(self.table.hours)].sum()) if self.solution else None
 
 
+@dataclass(frozen=True)
+class _HighDay:
+    saving: float
+    floors_m: Floats  # well above the trigger levels
+    table: StepTable | None  # None where the tanks cannot stay there for ever
+
+
 def with_end_levels(problem: Problem) -> Problem:
     """The problem with a fixed end level for every tank, for a planner that cannot put a value on water."""
     if not problem.links or all(tank.end_m is not None for tank in problem.tanks.values()):
@@ -79,10 +86,9 @@ def look_ahead(discretization: Discretization, sampler: SnapshotSampler, about: 
             day = head if day_sampler is sampler else _table(day_steps, day_sampler, middle_m)
             trips, present = find_trips(problem, sampler.controlled), sampler.first_controlled
             if trips.bands_m and (high := _if_cheaper_high(day_steps, day_sampler, trips, regulated)):
-                saving, steady = high
-                priced = _trip_floors(sampler, trips, is_high := trips.is_high(present), saving)
-                if steady:
-                    (day, floors_m), regulated[list(trips.bands_m)] = steady, False
+                priced = _trip_floors(sampler, trips, is_high := trips.is_high(present), high.saving)
+                if high.table:
+                    day, floors_m, regulated[list(trips.bands_m)] = high.table, high.floors_m, False
                     head = day if is_high and day_sampler is sampler else head
         table = head + later_table(discretization, sampler, day, problem.horizon_s, _days_ahead(sampler, day))
     high_demand = high_demand_floors(discretization, sampler, head)
@@ -150,11 +156,8 @@ def _days_ahead(sampler: SnapshotSampler, day: StepTable) -> int:
 
 def _if_cheaper_high(
     discretization: Discretization, sampler: SnapshotSampler, trips: Trips, regulated: NDArray[np.bool_]
-) -> tuple[float, tuple[StepTable, Floats] | None] | None:
-    """What a day saves with the tanks above their trigger levels, if that is clear.
-
-    Where they can stay there for ever, that day's table and those levels follow.
-    """
+) -> _HighDay | None:
+    """The day with the tanks above their trigger levels, if its saving is clear."""
     tanks, tripping = sampler.evaluator.problem.network.tanks.values(), list(trips.bands_m)
     lowest_m, highest_m = np.array(list(trips.bands_m.values())).T
     floors_m, regulated = np.full(len(tanks), -np.inf), regulated.copy()
@@ -184,8 +187,8 @@ def _if_cheaper_high(
     saving = float(low.costs.sum()) - cost if low and not (low.breaks_limits.any() and is_steady) else math.inf
     if saving <= tuning.CLEARLY_CHEAPER * abs(cost):
         return None
-    steady = (day_at(True, tuning.LOOK_AHEAD_FIT_S), floors_m) if is_steady else None
-    return min(saving, tuning.MOST_TRIP_SAVING * abs(cost)), steady
+    table = day_at(True, tuning.LOOK_AHEAD_FIT_S) if is_steady else None
+    return _HighDay(min(saving, tuning.MOST_TRIP_SAVING * abs(cost)), floors_m, table)
 
 
 def _trip_floors(sampler: SnapshotSampler, trips: Trips, is_high: bool, saving: float) -> dict[int, PricedFloor]:
