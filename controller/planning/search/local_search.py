@@ -22,9 +22,9 @@ from controller.planning.rounding import StageRuns, repair_starts, schedule_of, 
 from controller.planning.search.beam import BeamSearch, suits_beam
 from controller.planning.search.best_case import BestCase
 from controller.planning.search.initial import last_plan, level_rules, own_controls
-from controller.planning.search.insertion import with_insertions
 from controller.planning.search.peak_shaving import shaved
 from controller.planning.search.perturbation import perturbed
+from controller.planning.slp.insertion import with_insertions
 from controller.planning.slp.trust_region import TrustRegionSlp
 from controller.planning.surrogate.coefficients import fit_affine_model
 from controller.planning.surrogate.snapshots import SnapshotSampler

@@ -8,7 +8,7 @@ from controller.network.schedule import Schedule
 from controller.planning import tuning
 from controller.planning.discretization import Discretization
 from controller.planning.evaluation.incumbent import Candidate, IncumbentTracker, best_of
-from controller.planning.search.insertion import with_insertions
+from controller.planning.slp.insertion import with_insertions
 from controller.planning.slp.integer_step import integer_step
 from controller.planning.slp.linear_model import LinearModel
 from controller.planning.slp.switch_times import find_switches, moved
